@@ -1,0 +1,175 @@
+"""Small kernels on tall blocks, dense or sparse, and orthonormalisation.
+
+Everything here stays in NumPy's BLAS: SciPy ships a second one, and alternating between their
+thread pools in a loop costs a factor of several.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from ._types import TINY, Array, Matrix
+
+_CHUNK = 2**19  # entries in a temporary that should stay in cache
+SPARSE_DENSITY = 0.1  # below this, sparse products beat BLAS
+
+
+def dense(matrix: Matrix) -> Array:
+    return np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix)
+
+
+def chunks(count: int, width: int, entries: int = _CHUNK) -> Iterator[slice]:
+    """Cut `count` rows of `width` entries into slices of about `entries` entries."""
+    step = max(1, entries // max(1, width))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def column_dots(left: Matrix, right: Matrix) -> Array:
+    if sp.issparse(left):
+        return np.asarray(left.multiply(right).sum(axis=0)).ravel()
+    if left.shape[1] == 1:
+        return np.asarray(left[:, 0] @ right)
+    return np.asarray(np.einsum("ij,ij->j", left, right))
+
+
+def column_norms(block: Matrix) -> Array:
+    return np.asarray(np.sqrt(column_dots(block, block)))
+
+
+def pair_dots(left: Matrix, right: Matrix, rows: Array, cols: Array) -> Array:
+    """The entries (rows, cols) of left @ right.T."""
+    if sp.issparse(left) and sp.issparse(right):
+        return column_dots(sp.csr_array(left)[rows].T, sp.csr_array(right)[cols].T)
+    left, right = dense(left), dense(right)
+    if 40 * rows.size > len(left) * len(right):  # a product is that much faster than a gather
+        return np.asarray((left @ right.T)[rows, cols])
+    out = np.empty(rows.size, np.result_type(left, right))
+    for part in chunks(rows.size, left.shape[1]):
+        out[part] = np.einsum("ij,ij->i", left[rows[part]], right[cols[part]])
+    return out
+
+
+def cross(left: Matrix, right: Matrix, weights: Array | None = None) -> Array:
+    """left.T @ diag(weights) @ right, without a tall temporary."""
+    if sp.issparse(right) and not sp.issparse(left):
+        return cross(right, left, weights).T
+    if weights is None:
+        return dense(left.T @ right)
+    if sp.issparse(left):
+        return dense(left.multiply(weights[:, None]).T @ right)
+    out = np.zeros((left.shape[1], right.shape[1]))
+    for part in chunks(len(weights), right.shape[1]):
+        out += left[part].T @ (weights[part, None] * right[part])
+    return out
+
+
+def symmetrized(square: Array) -> Array:
+    out: Array = square + np.swapaxes(square, -1, -2)
+    out *= 0.5
+    return out
+
+
+def side_by_side(blocks: Sequence[Matrix]) -> Matrix:
+    """hstack, sparse if most entries are zero."""
+    if len(blocks) == 1:
+        return blocks[0]
+    stored = sum(block.size for block in blocks)  # a sparse array's size counts its nonzeros
+    if stored <= SPARSE_DENSITY * blocks[0].shape[0] * sum(block.shape[1] for block in blocks):
+        return sp.hstack([sp.csc_array(block) for block in blocks], format="csc")
+    return np.hstack([dense(block) for block in blocks])
+
+
+def unit_vectors(n: int, indices: Array) -> Matrix:
+    count = len(indices)
+    return sp.csc_array((np.ones(count), indices, np.arange(count + 1)), shape=(n, count))
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """Tall blocks, dense or sparse, used side by side without being copied together."""
+
+    n: int
+    blocks: tuple[Matrix, ...]
+
+    @cached_property
+    def _edges(self) -> Array:
+        return np.cumsum([0, *(block.shape[1] for block in self.blocks)])
+
+    @property
+    def count(self) -> int:
+        return int(self._edges[-1])
+
+    def times(self, coefficients: Array) -> Array:
+        if not self.blocks:
+            return np.zeros((self.n, coefficients.shape[1]))
+        parts = np.split(coefficients, self._edges[1:-1])
+        out: Array = self.blocks[0] @ parts[0]
+        for block, part in zip(self.blocks[1:], parts[1:], strict=True):
+            out += block @ part
+        return out
+
+    def against(self, other: Matrix) -> Array:
+        """The inner products of these columns with those of `other`."""
+        empty = np.empty((0, other.shape[1]))
+        return np.vstack([empty, *(cross(block, other) for block in self.blocks)])
+
+    def gram(self, weights: Array | None = None) -> Array:
+        out = np.empty((self.count, self.count))
+        spans = [slice(*pair) for pair in zip(self._edges[:-1], self._edges[1:], strict=True)]
+        for i, left in enumerate(self.blocks):
+            for j, right in enumerate(self.blocks[: i + 1]):
+                out[spans[i], spans[j]] = product = cross(left, right, weights)
+                out[spans[j], spans[i]] = product.T
+        return symmetrized(out)
+
+    def toarray(self) -> Array:
+        return np.hstack([np.empty((self.n, 0)), *map(dense, self.blocks)])
+
+
+def whitening(gram: Array, cutoff: float) -> tuple[Array, float]:
+    """T with TᵀKT = I for a Gram matrix K, and the least eigenvalue of K at unit diagonal.
+
+    Directions whose eigenvalue is below `cutoff` times the largest are left out.
+    """
+    if not gram.size:
+        return gram, 1.0
+    squares = gram.diagonal()
+    scale = (squares > TINY) / np.sqrt(np.maximum(squares, TINY))
+    values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
+    keep = values > cutoff * values[-1]
+    return scale[:, None] * vectors[:, keep] / np.sqrt(values[keep]), float(values[0])
+
+
+def orthonormalize(block: Array, known: Callable[[Array], Array] | None = None) -> Array:
+    """Orthonormal columns for what `block` adds to a subspace; `known` projects onto that.
+
+    This is the Gram-matrix method of Stathopoulos and Wu (2002), repeated until a pass loses
+    little. It runs at the speed of a matrix product, which Householder QR does not.
+    """
+    for _ in range(4):
+        before = column_dots(block, block)
+        if known is not None:
+            part = known(block)
+            block = np.subtract(block, part, out=part)
+        gram = block.T @ block
+        kept = gram.diagonal() / np.maximum(before, TINY)
+        new = kept > 1e-26
+        transform, least = whitening(gram * new * new[:, None], 1e-13)
+        block = block @ transform
+        if least * kept[new].min(initial=1.0) > 1e-2:
+            break
+    return block
+
+
+def span(block: Array) -> Array:
+    """An orthonormal basis that reproduces every column of `block` to rounding."""
+    basis = orthonormalize(block)
+    if basis.shape[1] == block.shape[1]:
+        return basis
+    # A Gram matrix cannot see directions below √eps, so what is left gets a second look.
+    rest = block - basis @ (basis.T @ block)
+    rest = rest[:, column_norms(rest) > 1e-13 * column_norms(block)]
+    return np.hstack([basis, orthonormalize(rest, lambda x: basis @ (basis.T @ x))])

@@ -1,0 +1,24 @@
+"""Symmetric operators: a block product, and questions about structure."""
+
+from .base import OPAQUE, Congruent, Operator, Split
+from .composite import Sum, add, watch
+from .explicit import Dense, Diag, Sparse
+from .external import BlackBox, DataGram
+from .factored import Factored, compress
+
+__all__ = [
+    "OPAQUE",
+    "BlackBox",
+    "Congruent",
+    "DataGram",
+    "Dense",
+    "Diag",
+    "Factored",
+    "Operator",
+    "Sparse",
+    "Split",
+    "Sum",
+    "add",
+    "compress",
+    "watch",
+]

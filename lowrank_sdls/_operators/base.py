@@ -1,0 +1,164 @@
+"""What every symmetric operator can do.
+
+An operator owes a size and a block product. Each other question has a general answer here,
+through products or "not known", which a subclass shortens where its structure allows.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._linalg import Columns, chunks, cross, dense, symmetrized, unit_vectors
+from .._types import Array, Matrix
+
+_BLOCK = 2**22  # entries in one block of a general answer
+
+OPAQUE = ("data", "operator")  # held by the caller
+STORAGES = ("diagonal", "factored", "sparse", "dense", *OPAQUE)
+
+
+class Split(NamedTuple):
+    """diag(diagonal) + Σ F C Fᵀ over the factors F and their cores C."""
+
+    diagonal: Array
+    factors: tuple[Matrix, ...]
+    cores: tuple[Matrix, ...]
+
+    @property
+    def columns(self) -> Columns:
+        return Columns(len(self.diagonal), self.factors)
+
+    @property
+    def core(self) -> Array:
+        return dense(sp.block_diag(self.cores)) if self.cores else np.empty((0, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Operator(ABC):
+    """A real symmetric n×n matrix. Instances are immutable."""
+
+    @property
+    @abstractmethod
+    def n(self) -> int: ...
+
+    @abstractmethod
+    def matmat(self, block: Array) -> Array:
+        """The product with an n×k block, as a new array."""
+
+    def entries(self, rows: Array, cols: Array) -> Array:
+        wanted, position = np.unique(cols, return_inverse=True)
+        out = np.empty(rows.size)
+        for part in chunks(wanted.size, self.n, _BLOCK):
+            product = self.matmat(unit_vectors(self.n, wanted[part]).toarray(order="C"))
+            here = (position >= part.start) & (position < part.stop)
+            out[here] = product[rows[here], position[here] - part.start]
+        return out
+
+    def diagonal(self) -> Array:
+        return self.entries(np.arange(self.n), np.arange(self.n))
+
+    def add_to(self, out: Array) -> None:
+        """Add this matrix to an n×n array, in place."""
+        for part in chunks(self.n, self.n, _BLOCK):
+            out[:, part] += self.matmat(np.eye(self.n, part.stop - part.start, -part.start))
+
+    def toarray(self) -> Array:
+        out = np.zeros((self.n, self.n))
+        self.add_to(out)
+        return symmetrized(out)
+
+    def project(self, columns: Columns) -> Array:
+        """BᵀAB for the given columns B."""
+        parts = [
+            columns.against(self.matmat(dense(block[:, part])))
+            for block in columns.blocks
+            for part in chunks(block.shape[1], self.n, _BLOCK)
+        ]
+        return symmetrized(np.hstack(parts)) if parts else np.empty((0, 0))
+
+    def congruent(self, frame: Matrix) -> "Operator":
+        """FᵀAF for the frame F, keeping what structure there is."""
+        return Congruent(self, frame)
+
+    def negated(self) -> "Operator":
+        raise TypeError("its entries or factors must be at hand, and it is known by products only")
+
+    def terms(self) -> "tuple[Operator, ...]":
+        """The operators that add up to this one."""
+        return (self,)
+
+    def negative_bound(self) -> int | None:
+        """A number that the count of negative eigenvalues cannot exceed, if one is at hand."""
+        return None
+
+    def split(self) -> Split | None:
+        """This matrix as diagonal plus low rank, if it is stored so."""
+        return None
+
+    def tosparse(self) -> Matrix | None:
+        """This matrix as a CSR array, if it is stored sparse."""
+        return None
+
+    def frobenius_norm(self) -> float | None:
+        split = self.split()
+        if split is None or split.columns.count > self.n:
+            return None
+        columns, core, d = split.columns, split.core, split.diagonal
+        # tr(M²), not ‖M‖²_F as Boyd and Xiao (2005) have it: M is not symmetric.
+        m = core @ columns.gram()
+        square = d @ d + 2 * np.sum(core * columns.gram(d)) + np.sum(m * m.T)
+        return float(np.sqrt(max(square, 0.0)))
+
+    def single(self) -> "Operator | None":
+        """A copy that multiplies float32 blocks in float32, if one can be had."""
+        return None
+
+    @property
+    def storage(self) -> str:
+        """The least convenient way in which a part is held: a member of STORAGES."""
+        return "operator"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # no caches
+
+
+@dataclass(frozen=True, eq=False)
+class Congruent(Operator):
+    """FᵀAF, applied factor by factor."""
+
+    inner: Operator
+    frame: Matrix
+
+    @property
+    def n(self) -> int:
+        return int(self.frame.shape[1])
+
+    def matmat(self, block: Array) -> Array:
+        return cross(self.frame, self.inner.matmat(self.frame @ block))
+
+    def entries(self, rows: Array, cols: Array) -> Array:
+        if self.storage == "data" and sp.issparse(self.frame) and self.frame.nnz <= self.n:
+            frame = sp.csc_array(self.frame)
+            if np.all(np.diff(frame.indptr) == 1):  # a scaling: ask for the entries themselves
+                found = self.inner.entries(frame.indices[rows], frame.indices[cols])
+                return np.asarray(found * frame.data[rows] * frame.data[cols])
+        out = np.empty(rows.size)
+        for part in chunks(self.n, self.inner.n, _BLOCK):
+            here = (cols >= part.start) & (cols < part.stop)
+            if here.any():
+                product = self.inner.matmat(dense(self.frame[:, part]))
+                out[here] = cross(self.frame, product)[rows[here], cols[here] - part.start]
+        return out
+
+    def congruent(self, frame: Matrix) -> Operator:
+        return Congruent(self.inner, self.frame @ frame)
+
+    def negative_bound(self) -> int | None:
+        return self.inner.negative_bound()
+
+    @property
+    def storage(self) -> str:
+        return self.inner.storage

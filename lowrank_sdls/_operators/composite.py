@@ -1,0 +1,153 @@
+"""Operators made of others: sums, and a wrapper that reports each product."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._linalg import Columns
+from .._types import Array, Matrix
+from .base import OPAQUE, STORAGES, Congruent, Operator, Split
+from .explicit import Diag
+
+
+def add(*operators: Operator) -> Operator:
+    """A flat sum, with its diagonal terms merged into one."""
+    terms = [term for operator in operators for term in operator.terms()]
+    diagonal = sum((t.values for t in terms if isinstance(t, Diag)), np.zeros(operators[0].n))
+    others = [term for term in terms if not isinstance(term, Diag)]
+    if diagonal.any() or not others:
+        others.append(Diag(diagonal))
+    return others[0] if len(others) == 1 else Sum(tuple(others))
+
+
+@dataclass(frozen=True, eq=False)
+class Sum(Operator):
+    """A sum answers each question by asking its terms."""
+
+    parts: tuple[Operator, ...]
+
+    @property
+    def n(self) -> int:
+        return self.parts[0].n
+
+    def matmat(self, block: Array) -> Array:
+        out = self.parts[0].matmat(block)
+        for part in self.parts[1:]:
+            out += part.matmat(block)
+        return out
+
+    def entries(self, rows: Array, cols: Array) -> Array:
+        return np.asarray(sum(part.entries(rows, cols) for part in self.parts))
+
+    def diagonal(self) -> Array:
+        return np.asarray(sum(part.diagonal() for part in self.parts))
+
+    def add_to(self, out: Array) -> None:
+        for part in self.parts:
+            part.add_to(out)
+
+    def project(self, columns: Columns) -> Array:
+        return np.asarray(sum(part.project(columns) for part in self.parts))
+
+    def congruent(self, frame: Matrix) -> Operator:
+        return add(*(part.congruent(frame) for part in self.parts))
+
+    def negated(self) -> Operator:
+        return add(*(part.negated() for part in self.parts))
+
+    def terms(self) -> tuple[Operator, ...]:
+        return self.parts
+
+    def negative_bound(self) -> int | None:
+        bounds = [b for part in self.parts if (b := part.negative_bound()) is not None]
+        return sum(bounds) if len(bounds) == len(self.parts) else None
+
+    def split(self) -> Split | None:
+        splits = [s for part in self.parts if (s := part.split()) is not None]
+        if len(splits) < len(self.parts):
+            return None
+        return Split(
+            np.asarray(sum(split.diagonal for split in splits)),
+            tuple(factor for split in splits for factor in split.factors),
+            tuple(core for split in splits for core in split.cores),
+        )
+
+    def tosparse(self) -> Matrix | None:
+        matrices = [m for part in self.parts if (m := part.tosparse()) is not None]
+        return sum(matrices[1:], matrices[0]) if len(matrices) == len(self.parts) else None
+
+    def single(self) -> Operator | None:
+        if self.storage in OPAQUE:
+            return None
+        parts = [s for part in self.parts if (s := part.single()) is not None]
+        return Sum(tuple(parts)) if len(parts) == len(self.parts) else None
+
+    @property
+    def storage(self) -> str:
+        return max((part.storage for part in self.parts), key=STORAGES.index)
+
+
+def watch(operator: Operator, report: Callable[[int], None]) -> Operator:
+    """The same matrix, reporting the number of columns before each product.
+
+    Every long loop multiplies by G, so this one hook both counts products and lets a time
+    limit interrupt the innermost of them. One term stands for the sum, and the diagonal stays
+    free to merge with others.
+    """
+    first, *rest = sorted(add(operator).terms(), key=lambda term: -STORAGES.index(term.storage))
+    return add(Watched(first, report), *rest)
+
+
+@dataclass(frozen=True, eq=False)
+class Watched(Operator):
+    """Passes each question on, unless only products can answer it: those are reported."""
+
+    inner: Operator
+    report: Callable[[int], None]
+
+    @property
+    def n(self) -> int:
+        return self.inner.n
+
+    def matmat(self, block: Array) -> Array:
+        self.report(block.shape[1])
+        return self.inner.matmat(block)
+
+    def entries(self, rows: Array, cols: Array) -> Array:
+        return (super() if self.storage == "operator" else self.inner).entries(rows, cols)
+
+    def diagonal(self) -> Array:
+        return (super() if self.storage == "operator" else self.inner).diagonal()
+
+    def add_to(self, out: Array) -> None:
+        (super() if self.storage in OPAQUE else self.inner).add_to(out)
+
+    def project(self, columns: Columns) -> Array:
+        factored = self.storage in ("diagonal", "factored")
+        return (self.inner if factored else super()).project(columns)
+
+    def congruent(self, frame: Matrix) -> Operator:
+        if self.storage in OPAQUE:
+            return Congruent(self, frame)
+        return Watched(self.inner.congruent(frame), self.report)
+
+    def negative_bound(self) -> int | None:
+        return self.inner.negative_bound()
+
+    def split(self) -> Split | None:
+        return self.inner.split()
+
+    def tosparse(self) -> Matrix | None:
+        return self.inner.tosparse()
+
+    def frobenius_norm(self) -> float | None:
+        return self.inner.frobenius_norm()
+
+    def single(self) -> Operator | None:
+        single = self.inner.single()
+        return None if single is None else Watched(single, self.report)
+
+    @property
+    def storage(self) -> str:
+        return self.inner.storage

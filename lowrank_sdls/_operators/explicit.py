@@ -1,0 +1,171 @@
+"""Operators whose entries are stored: dense, sparse and diagonal."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._linalg import Columns, cross, dense, symmetrized
+from .._threads import parallel_map, workers
+from .._types import Array, Matrix
+from .base import Operator, Split
+
+_WORTH_THREADS = 300_000  # multiplications in one product
+
+
+def stored(matrix: Matrix) -> Operator:
+    """The operator for a product that is symmetric up to rounding."""
+    if sp.issparse(matrix):
+        return Sparse(sp.csr_array(matrix + matrix.T) * 0.5)
+    return Dense(symmetrized(matrix))
+
+
+@dataclass(frozen=True, eq=False)
+class Dense(Operator):
+    array: Array
+
+    @property
+    def n(self) -> int:
+        return len(self.array)
+
+    def matmat(self, block: Array) -> Array:
+        return np.asarray(self.array @ block)
+
+    def entries(self, rows: Array, cols: Array) -> Array:
+        return np.asarray(self.array[rows, cols])
+
+    def add_to(self, out: Array) -> None:
+        out += self.array
+
+    def toarray(self) -> Array:
+        return self.array.copy()
+
+    def congruent(self, frame: Matrix) -> Operator:
+        if sp.issparse(frame) and frame.format == "dia" and frame.offsets.tolist() == [0]:
+            scaled = np.outer(frame.diagonal(), frame.diagonal())
+            scaled *= self.array
+            return Dense(scaled)
+        return stored(cross(frame, cross(frame, self.array).T))
+
+    def negated(self) -> Operator:
+        return Dense(-self.array)
+
+    def frobenius_norm(self) -> float:
+        return float(np.linalg.norm(self.array))
+
+    def single(self) -> Operator:
+        return self._single
+
+    @cached_property
+    def _single(self) -> Operator:
+        return Dense(self.array.astype(np.float32))
+
+    @property
+    def storage(self) -> str:
+        return "dense"
+
+
+@dataclass(frozen=True, eq=False)
+class Sparse(Operator):
+    matrix: Matrix  # CSR
+
+    @property
+    def n(self) -> int:
+        return int(self.matrix.shape[0])
+
+    def matmat(self, block: Array) -> Array:
+        block = np.ascontiguousarray(block)
+        if workers() == 1 or self.matrix.nnz * block.shape[1] < _WORTH_THREADS:
+            return np.asarray(self.matrix @ block)
+        return np.vstack(parallel_map(lambda band: band @ block, self._bands))
+
+    @cached_property
+    def _bands(self) -> list[Matrix]:
+        """Runs of rows with equal shares of the entries, one for each thread."""
+        shares = np.linspace(0, self.matrix.nnz, workers() + 1)[1:-1]
+        edges = [0, *np.searchsorted(self.matrix.indptr, shares), self.n]
+        return [self.matrix[start:stop] for start, stop in pairwise(edges)]
+
+    def entries(self, rows: Array, cols: Array) -> Array:
+        return dense(self.matrix[rows, cols]) if rows.size else np.empty(0)
+
+    def diagonal(self) -> Array:
+        return np.asarray(self.matrix.diagonal())
+
+    def add_to(self, out: Array) -> None:
+        listed = self.matrix.tocoo()
+        out[listed.row, listed.col] += listed.data
+
+    def congruent(self, frame: Matrix) -> Operator:
+        product = self.matrix @ frame if sp.issparse(frame) else self.matmat(frame)
+        return stored(frame.T @ product)
+
+    def negated(self) -> Operator:
+        return Sparse(-self.matrix)
+
+    def tosparse(self) -> Matrix:
+        return self.matrix
+
+    def frobenius_norm(self) -> float:
+        return float(np.linalg.norm(self.matrix.data))
+
+    def single(self) -> Operator:
+        return self._single
+
+    @cached_property
+    def _single(self) -> Operator:
+        return Sparse(self.matrix.astype(np.float32))
+
+    @property
+    def storage(self) -> str:
+        return "sparse"
+
+
+@dataclass(frozen=True, eq=False)
+class Diag(Operator):
+    values: Array
+
+    @property
+    def n(self) -> int:
+        return len(self.values)
+
+    def matmat(self, block: Array) -> Array:
+        return np.asarray(self.values[:, None] * block)
+
+    def entries(self, rows: Array, cols: Array) -> Array:
+        return np.where(rows == cols, self.values[rows], 0.0)
+
+    def add_to(self, out: Array) -> None:
+        out[np.diag_indices(self.n)] += self.values
+
+    def project(self, columns: Columns) -> Array:
+        return columns.gram(self.values)
+
+    def congruent(self, frame: Matrix) -> Operator:
+        if not sp.issparse(frame):
+            return stored(cross(frame, frame, self.values))
+        product = frame.T @ self.tosparse() @ frame
+        diagonal = product.diagonal()
+        is_diagonal = product.count_nonzero() == np.count_nonzero(diagonal)
+        return Diag(diagonal) if is_diagonal else stored(product)
+
+    def negated(self) -> Operator:
+        return Diag(-self.values)
+
+    def negative_bound(self) -> int:
+        return int(np.count_nonzero(self.values < 0))
+
+    def split(self) -> Split:
+        return Split(self.values, (), ())
+
+    def tosparse(self) -> Matrix:
+        return sp.diags_array(self.values, format="csr")
+
+    def single(self) -> Operator:
+        return Diag(self.values.astype(np.float32))
+
+    @property
+    def storage(self) -> str:
+        return "diagonal"

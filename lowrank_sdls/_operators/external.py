@@ -1,0 +1,97 @@
+"""Operators that reach into the caller's own objects: black boxes, and data left in place."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._linalg import dense, pair_dots
+from .._types import Array
+from .base import Operator, Split
+from .factored import Factored, core_inertia
+
+
+def multiply(source: Any, block: Array) -> Array:
+    """One checked block product with a SciPy or PyLops operator.
+
+    `matmat` is called directly, because `@` in PyLops flattens a block whose shape happens to
+    equal the operator's `dims`, and both libraries' adapters drop the block product.
+    """
+    if not block.shape[1]:
+        return np.zeros(block.shape)
+    product = np.asarray(source.matmat(np.array(block, dtype=float, order="C")))
+    if product.shape != block.shape:
+        raise ValueError(f"G returned shape {product.shape} for a block of shape {block.shape}")
+    if np.iscomplexobj(product):
+        raise TypeError("G returned complex values; it must be real")
+    if not np.isfinite(product).all():
+        row = np.argwhere(~np.isfinite(product))[0, 0]
+        raise ValueError(f"G returned NaN or infinity in row {row} of a product")
+    return np.array(product, dtype=float, order="C")  # the operator may reuse its buffer
+
+
+@dataclass(frozen=True, eq=False)
+class BlackBox(Operator):
+    """An operator known by its products alone; with `average`, its symmetric part."""
+
+    source: Any
+    average: bool = False
+
+    @property
+    def n(self) -> int:
+        return int(self.source.shape[0])
+
+    def matmat(self, block: Array) -> Array:
+        product = multiply(self.source, block)
+        return (product + multiply(self.source.H, block)) / 2 if self.average else product
+
+
+@dataclass(frozen=True, eq=False)
+class DataGram(Operator):
+    """(D − 1μᵀ)ᵀ C (D − 1μᵀ) for data D that is sparse or a Dask array, and stays so.
+
+    Centring inside each of the two products loses digits in proportion to mean over spread.
+    Subtracting μμᵀ afterwards would lose the square of that.
+    """
+
+    data: Any
+    mean: Array
+    core: Array | float
+    variances: Array
+
+    @property
+    def n(self) -> int:
+        return int(self.data.shape[1])
+
+    def matmat(self, block: Array) -> Array:
+        scores = self.data @ block - self.mean @ block
+        scores = self.core * scores if isinstance(self.core, float) else self.core @ scores
+        return np.asarray(self.data.T @ scores - self.mean[:, None] * scores.sum(axis=0))
+
+    def diagonal(self) -> Array:
+        return self.variances.copy()
+
+    def entries(self, rows: Array, cols: Array) -> Array:
+        out = self.variances[rows]
+        off = rows != cols
+        if sp.issparse(self.data):
+            raw = pair_dots(self.data.T, self.data.T, rows[off], cols[off])
+            means = self.data.shape[0] * self.mean[rows[off]] * self.mean[cols[off]]
+            out[off] = self.core * (raw - means)
+        else:
+            out[off] = super().entries(rows[off], cols[off])
+        return np.asarray(out)
+
+    def negative_bound(self) -> int | None:
+        return core_inertia(np.atleast_2d(self.core))
+
+    def split(self) -> Split | None:
+        samples = self.data.shape[0]
+        if not sp.issparse(self.data) or samples > min(self.n // 2, 2**27 // self.n):
+            return None  # a centred copy would not be low rank, or not small
+        return Factored.weighted((dense(self.data) - self.mean).T, self.core).split()
+
+    @property
+    def storage(self) -> str:
+        return "data"
