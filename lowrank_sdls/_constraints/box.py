@@ -1,0 +1,95 @@
+"""Bounds on the constraint values, and what they mean for the multipliers.
+
+Each constraint has one multiplier y_i: positive when it presses on the upper bound, negative
+on the lower. The box enters the dual through its support function,
+σ(y) = Σ upper_i max(y_i, 0) + lower_i min(y_i, 0), which is linear for an equality and has a
+kink at zero otherwise.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """lower ≤ values ≤ upper. A bound may be missed by rtol times its `size`."""
+
+    lower: Array
+    upper: Array
+    lower_size: Array
+    upper_size: Array
+
+    @classmethod
+    def equal(cls, values: Array, size: Array) -> "Box":
+        return cls(values, values, size, size)
+
+    @classmethod
+    def stack(cls, *boxes: "Box") -> "Box":
+        return cls(*map(np.concatenate, zip(*(box._arrays for box in boxes), strict=True)))
+
+    @property
+    def _arrays(self) -> tuple[Array, Array, Array, Array]:
+        return self.lower, self.upper, self.lower_size, self.upper_size
+
+    @cached_property
+    def equality(self) -> Array:
+        return np.asarray(self.lower == self.upper)
+
+    def take(self, index: Array) -> "Box":
+        return Box(*(array[index] for array in self._arrays))
+
+    def scaled(self, factors: Array) -> "Box":
+        return Box(*(array * factors for array in self._arrays))
+
+    def shifted(self, offset: Array) -> "Box":
+        return replace(self, lower=self.lower + offset, upper=self.upper + offset)
+
+    def widened(self, fraction: Array) -> "Box":
+        """Move each bound outwards by a fraction of its size."""
+        lower = self.lower - fraction * self.lower_size
+        return replace(self, lower=lower, upper=self.upper + fraction * self.upper_size)
+
+    def clip(self, values: Array) -> Array:
+        return np.asarray(np.clip(values, self.lower, self.upper))
+
+    def violation(self, values: Array) -> Array:
+        """How far each value lies outside, relative to the size of the bound it breaks."""
+        excess = values - self.clip(values)
+        return np.asarray(np.abs(excess) / np.where(excess > 0, self.upper_size, self.lower_size))
+
+    def pressed(self, y: Array, otherwise: Array | float = 0.0) -> Array:
+        """The bound that each multiplier presses on."""
+        return np.where(y > 0, self.upper, np.where(y < 0, self.lower, otherwise))
+
+    def support(self, y: Array) -> float:
+        return float(y @ self.pressed(y))
+
+    def support_change(self, y: Array, to: Array) -> float:
+        """σ(to) − σ(y), accurate even when the two are close."""
+        before, after = self.pressed(y), self.pressed(to)
+        return float((to - y) @ after + y @ (after - before))
+
+    def ascent(self, y: Array, values: Array) -> Array:
+        """The steepest ascent direction of the dual at y; zero exactly at the optimum."""
+        return np.asarray(values - self.pressed(y, self.clip(values)))
+
+    def prox(self, y: Array, values: Array, step: float) -> Array:
+        """A proximal gradient step from y: the projected step, for one-sided bounds."""
+        above, below = y + step * (values - self.upper), y + step * (values - self.lower)
+        return np.where(above > 0, above, np.minimum(below, 0.0))
+
+    def sides(self, y: Array, ascent: Array) -> Array:
+        """The sign that each multiplier has, or is about to take."""
+        return np.where(y != 0, np.sign(y), np.sign(ascent))
+
+    def keep_sides(self, y: Array, sides: Array) -> Array:
+        """Stop at the kink any multiplier that has left its side."""
+        return np.where(self.equality | (y * sides > 0), y, 0.0)
+
+    def admissible(self, y: Array) -> Array:
+        """Zero any multiplier that is not finite or presses on a missing bound."""
+        return np.where(np.isfinite(y) & np.isfinite(self.pressed(y)), y, 0.0)

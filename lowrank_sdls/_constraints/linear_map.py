@@ -1,0 +1,131 @@
+"""Any list of constraints as one linear map, A(X)_i = ⟨A_i, X⟩."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._linalg import unit_vectors
+from .._operators import Diag, Operator, add
+from .._types import Array, Matrix
+from .terms import Terms
+
+_FEW_INDICES = 200
+
+
+@dataclass(frozen=True, eq=False)
+class ConstraintMap:
+    """The sum of `parts`, each of which has all m rows and fills only its own."""
+
+    n: int
+    m: int
+    parts: tuple[Terms, ...]
+
+    @classmethod
+    def stack(cls, n: int, groups: Sequence["Terms | ConstraintMap"]) -> "ConstraintMap":
+        """The constraints of all the groups, in order."""
+        parts, m = [], 0
+        for group in groups:
+            own = (group,) if isinstance(group, Terms) else group.parts
+            count = group.m
+            parts += [(part, np.arange(m, m + count)) for part in own]
+            m += count
+        placed = [
+            replace(part, coefficients=sp.csr_array(unit_vectors(m, at) @ part.coefficients))
+            for part, at in parts
+        ]
+        return cls.of(n, m, placed)
+
+    @classmethod
+    def of(cls, n: int, m: int, parts: Sequence[Terms]) -> "ConstraintMap":
+        """At most two parts: one on entries, one with a frame."""
+        live = [part for part in parts if part.rows.size]
+        kinds = [[p for p in live if p.frame is None], [p for p in live if p.frame is not None]]
+        return cls(n, m, tuple(Terms.join(kind) for kind in kinds if kind))
+
+    @property
+    def on_entries(self) -> Terms | None:
+        return next((part for part in self.parts if part.frame is None), None)
+
+    @property
+    def frames(self) -> tuple[Matrix, ...]:
+        return tuple(part.frame for part in self.parts if part.frame is not None)
+
+    @property
+    def is_low_rank(self) -> bool:
+        """Whether every A_i lives on the span of the frame."""
+        return self.on_entries is None
+
+    @property
+    def rank(self) -> int:
+        return sum(frame.shape[1] for frame in self.frames)
+
+    def total(self, each: Callable[[Terms], Array]) -> Array:
+        return sum(map(each, self.parts), np.zeros(self.m))
+
+    def measure(self, operator: Operator) -> Array:
+        return self.total(lambda part: part.measure(operator))
+
+    def measure_outer(self, left: Array, right: Array | None = None) -> Array:
+        """A(LLᵀ), or A(LRᵀ + RLᵀ) / 2."""
+
+        def each(part: Terms) -> Array:
+            seen = part.view(left)
+            return part.measure_views(seen, seen if right is None else part.view(right))
+
+        return self.total(each)
+
+    def adjoint(self, y: Array) -> Operator:
+        """Σ y_i A_i."""
+        return add(Diag(np.zeros(self.n)), *(part.adjoint(y) for part in self.parts))
+
+    def gram(self, y: Array) -> Array:
+        """The Gram matrix ⟨A_i, A_j⟩ times y."""
+        out = self.total(lambda part: part.gram(y))
+        if len(self.parts) == 2:
+            first, second = self.parts
+            out += first.measure(second.adjoint(y)) + second.measure(first.adjoint(y))
+        return out
+
+    def norms(self) -> Array:
+        return np.asarray(np.sqrt(self.total(Terms.squared_norms)))
+
+    def signs(self) -> Array:
+        """1 where A_i is plainly PSD, −1 where its negative is, and 0 elsewhere."""
+        signed = self.total(
+            lambda part: part.coefficients.sign() @ (1.0 * (part.rows == part.cols))
+        )
+        return np.where(np.abs(signed) == self.term_counts(), np.sign(signed), 0.0)
+
+    def term_counts(self) -> Array:
+        return self.total(lambda part: np.diff(part.coefficients.indptr))
+
+    def scaled(self, factors: Array) -> "ConstraintMap":
+        def each(part: Terms) -> Terms:
+            return replace(part, coefficients=sp.diags_array(factors) @ part.coefficients)
+
+        return replace(self, parts=tuple(map(each, self.parts)))
+
+    def take(self, index: Array) -> "ConstraintMap":
+        return self.of(self.n, len(index), [part.take(index) for part in self.parts])
+
+    def congruent(self, transform: Matrix) -> "ConstraintMap":
+        """The map Y ↦ A(T Y Tᵀ)."""
+        return self.of(transform.shape[1], self.m, [p.congruent(transform) for p in self.parts])
+
+    def seen_in(self, size: int, coordinates: Callable[[Matrix | None], Array]) -> "ConstraintMap":
+        """The map Y ↦ A(V Y Vᵀ), given each frame's coordinates in an orthonormal V."""
+        parts = tuple(replace(p, n=size, frame=coordinates(p.frame)) for p in self.parts)
+        return self.of(size, self.m, parts)
+
+    def written_out(self) -> "ConstraintMap":
+        """Every constraint as a sum over entries. The frame must be sparse."""
+        return self.of(self.n, self.m, [part.written_out() for part in self.parts])
+
+    def with_few_entries_framed(self) -> "ConstraintMap":
+        """Treat constraints on a few entries as the low-rank ones that they are."""
+        entries = self.on_entries
+        if entries is None or np.union1d(entries.rows, entries.cols).size > _FEW_INDICES:
+            return self
+        return self.of(self.n, self.m, [part.framed() for part in self.parts])
