@@ -1,0 +1,1 @@
+"""The negative part of a symmetric operator: finding it, counting it, and ruling it out."""

@@ -1,0 +1,78 @@
+"""Deciding whether an operator has an eigenvalue below −τ, by proof where one is cheap."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .._linalg import column_norms
+from .._operators import Operator, Split
+from .._types import EPS, TINY, Array
+from .krylov import probe
+
+_LONGEST_PROBE = 200_000
+
+
+class Evidence(NamedTuple):
+    """Why X is taken to be PSD: `level` is "proved", "probed" or "unverified"."""
+
+    level: str
+    how: str
+
+
+UNVERIFIED = Evidence("unverified", "the run ended before X was checked")
+BY_EIGENVALUES = Evidence("proved", "dense eigenvalues")
+_BY_PROBE = Evidence("probed", "Lanczos from a random start")
+_PROBE_UNFINISHED = Evidence("unverified", "the Lanczos probe reached its limit")
+
+
+def certify(
+    operator: Operator, tau: float, rng: np.random.Generator, memory: float
+) -> Evidence | Array:
+    """Evidence that no eigenvalue is below −tau, or else directions that are."""
+    n = operator.n
+    split = operator.split()
+    if split is not None and split.columns.count <= n // 2:
+        directions = _by_inertia(split, tau)
+        if directions is not None:
+            return directions if directions.size else Evidence("proved", "an inertia count")
+    fits = operator.storage == "dense" and 16 * n**2 <= memory
+    if fits and _has_cholesky(operator, tau):
+        return Evidence("proved", "a Cholesky factorisation")
+    directions, clear = probe(operator, tau, rng, 1, min(_LONGEST_PROBE, 1000 + 50 * n))
+    if directions.size:
+        return directions
+    return _BY_PROBE if clear else _PROBE_UNFINISHED
+
+
+def _by_inertia(split: Split, tau: float) -> Array | None:
+    """All negative directions of E + BCBᵀ with E = D + τ, or None if rounding could hide one.
+
+    With K = BᵀE⁻¹B = HHᵀ, the matrix is congruent to I + HᵀCH padded by an identity.
+    """
+    shifted = split.diagonal + tau
+    if shifted.min() <= 0:
+        return None
+    columns = split.columns
+    gram = columns.gram(1 / shifted)
+    size = np.sqrt(np.maximum(gram.diagonal(), TINY))
+    squares, rotation = np.linalg.eigh(gram / size / size[:, None])
+    half = size[:, None] * rotation * np.sqrt(np.maximum(squares, 0.0))
+    weighted = split.core @ half
+    values, vectors = np.linalg.eigh(half.T @ weighted)
+    weighted = weighted @ vectors
+    # To first order, an error δK moves an eigenvalue μ by cᵀ δK c / μ, with c the column here.
+    moved = column_norms(size[:, None] * weighted) ** 2 / np.maximum(np.abs(values), 1.0)
+    rounding = 8 * EPS * (squares.max(initial=1.0) * moved + np.abs(values).max(initial=1.0))
+    negative = 1 + values < -rounding
+    if not negative.any() and np.any(1 + values < rounding):
+        return None
+    directions = columns.times(weighted[:, negative]) / shifted[:, None]
+    return np.asarray(directions / column_norms(directions))
+
+
+def _has_cholesky(operator: Operator, tau: float) -> bool:
+    array = np.zeros((operator.n, operator.n))
+    operator.add_to(array)
+    array[np.diag_indices(operator.n)] += tau
+    return bool(scipy.linalg.lapack.dpotrf(array.T, lower=1, overwrite_a=1, clean=0)[1] == 0)

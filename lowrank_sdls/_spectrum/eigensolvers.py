@@ -1,0 +1,129 @@
+"""The whole negative part of an operator, through products alone.
+
+A back end only refines a block of vectors towards the lowest eigenpairs. Neither can tell that
+it has missed one (single-vector Krylov methods skip copies of a repeated eigenvalue), so the
+count is this module's job: deflate what is known, probe from fresh random starts, and widen
+the block for as long as the probe finds something.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._operators import Factored, Operator, add
+from .._types import EPS, Array
+from .basis import Basis
+from .krylov import probe
+from .ritz import Ritz, jacobi_davidson
+
+GLANCE = 30
+"""Steps in a probe that looks only for clearly negative eigenvalues."""
+
+
+class TooManyNegatives(Exception):
+    """The negative part has outgrown the room it was given."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__(count)
+        self.count = count
+
+
+@dataclass(frozen=True)
+class Search:
+    """What an eigensolver knows besides the operator."""
+
+    norm: float
+    tau: float  # eigenvalues above −tau may be missed
+    capacity: int  # the most negative eigenvalues there is room for
+    single: bool  # whether float32 resolves the low end of this spectrum
+    rng: np.random.Generator
+
+    @property
+    def rounding(self) -> float:
+        return 16 * EPS * self.norm
+
+    def admit(self, count: int) -> None:
+        if count > self.capacity:
+            raise TooManyNegatives(count)
+
+
+Backend = Callable[[Operator, Array, int, float, Search], Ritz]
+"""(operator, start, guards, residual tolerance, search) to the refined pairs."""
+
+
+class NegativePart(NamedTuple):
+    """`finished` is False if a pair missed the tolerance, or the count was still growing."""
+
+    ritz: Ritz
+    finished: bool
+
+
+def negative_part(
+    backend: Backend,
+    operator: Operator,
+    start: Array,
+    tolerance: float,
+    search: Search,
+    *,
+    bound: int | None = None,
+    probe_steps: int = GLANCE,
+) -> NegativePart:
+    """The negative eigenpairs that `start` leads to or a probe reveals; at most `bound` exist."""
+    tolerance = max(tolerance, search.rounding)
+    width = 2
+    for _ in range(60):
+        guards = 1 if bound is None else min(8, max(0, bound - start.shape[1] + 2), bound)
+        ritz = backend(operator, start, guards, tolerance, search)
+        accurate = bool(np.all(ritz.errors[: ritz.count] <= 2 * tolerance))
+        if ritz.count in (bound, operator.n):
+            return NegativePart(ritz, accurate)
+        found = probe(deflated(operator, ritz, search), search.tau, search.rng, width, probe_steps)
+        if not found.directions.size:
+            return NegativePart(ritz, accurate and (found.clear or probe_steps == GLANCE))
+        start = np.hstack([ritz.vectors, found.directions])
+        width = min(max(2 * found.directions.shape[1], ritz.count // 2), operator.n, 128)
+    return NegativePart(ritz, False)
+
+
+def deflated(operator: Operator, ritz: Ritz, search: Search) -> Operator:
+    """The operator with its known negative pairs moved well above zero."""
+    lift = search.norm - ritz.values[: ritz.count]
+    return add(operator, Factored.weighted(ritz.vectors[:, : ritz.count], lift))
+
+
+def lapack(operator: Operator, start: Array, guards: int, tolerance: float, search: Search) -> Ritz:
+    """Form the matrix and decompose it."""
+    values, vectors = np.linalg.eigh(operator.toarray())
+    kept = slice(int(np.count_nonzero(values < -search.rounding)) + guards)
+    return Ritz.of(operator, values[kept], vectors[:, kept], search.rounding)
+
+
+def lanczos(
+    operator: Operator, start: Array, guards: int, tolerance: float, search: Search
+) -> Ritz:
+    """Restarted Rayleigh–Ritz, each vector corrected by its own Lanczos (CG) run.
+
+    Unlike ARPACK it starts from a whole block, which is what makes a warm start pay.
+    """
+    basis = Basis(operator)
+    basis.extend(start)
+    for sweep in range(100):
+        values, coordinates = np.linalg.eigh(basis.projected)
+        count = int(np.count_nonzero(values < -search.rounding))
+        search.admit(count)
+        coordinates = coordinates[:, : count + guards]
+        values = values[: count + guards]
+        ritz = Ritz.of(operator, values, basis.lift(coordinates), search.rounding)
+        rough = ritz.errors > tolerance
+        if not rough[: count if sweep else None].any():  # guards get at least one sweep
+            break
+        chosen = np.flatnonzero(rough)
+        reduction = np.clip(0.3 * tolerance / ritz.errors[chosen], 0.02, 0.3)
+        steps, single = 25 * 2 ** min(sweep, 6), search.single and sweep < 20
+        corrections = jacobi_davidson(operator, ritz, chosen, reduction, steps, single)
+        basis.restart(coordinates)
+        if not basis.extend(corrections):
+            break
+    return ritz

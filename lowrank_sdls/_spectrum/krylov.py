@@ -1,0 +1,99 @@
+"""Conjugate gradients on a block, and the probe for negative eigenvalues built on them.
+
+The probe runs CG on (A + τI)x = b for Gaussian b. A direction of negative curvature shows an
+eigenvalue below −τ. Without one, every Ritz value lies above −τ, so each residual polynomial
+is at least 1 in size at any eigenvalue below it: the residual can never get smaller than b's
+component along that eigenvector. That component is a standard normal number. Hence a residual
+below δ rules the eigenvalue out except with probability δ, however many eigenvalues crowd
+around zero and whether or not they are repeated. The least residual over the Krylov space,
+(Σ_k ‖r_k‖⁻²)^(−1/2), obeys the same bound and gets there sooner.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg import column_dots, column_norms
+from .._operators import Operator
+from .._types import TINY, Array
+
+# An easy spectrum reaches the strict level in a few steps. A cluster at zero costs about
+# √(‖A‖/τ) steps for each digit, so a long run settles for the lenient one.
+_STRICT_MISS, _LENIENT_MISS, _PATIENCE = 1e-9, 1e-3, 400
+
+
+class Solved(NamedTuple):
+    """Columns are solutions, except that an `indefinite` one has negative curvature instead."""
+
+    columns: Array
+    converged: Array
+    indefinite: Array
+
+
+def conjugate_gradients(
+    apply: Callable[[Array], Array],
+    rhs: Array,
+    shifts: Array,
+    goal: Array | Callable[[int], float],
+    steps: int,
+) -> Solved:
+    """Solve (A + shifts_j I) x_j = rhs_j, dropping each column from the block as it ends.
+
+    `goal` holds the residual norm to reach in each column. A function of the step number
+    instead sets a goal for the least residual over the Krylov space.
+    """
+    count = rhs.shape[1]
+    out = Solved(np.zeros_like(rhs), np.zeros(count, bool), np.zeros(count, bool))
+    live, shifts = np.arange(count), shifts.astype(rhs.dtype)
+    x, r, p = np.zeros_like(rhs, order="C"), rhs.copy(), rhs.copy()
+    squares = column_dots(r, r)
+    history = 1 / np.maximum(squares.astype(float), TINY)
+    bent = np.zeros(count, bool)
+    for step in range(steps + 1):
+        reached = history * goal(step) ** 2 >= 1 if callable(goal) else squares <= goal[live] ** 2
+        ended = reached | bent | (step == steps)
+        if ended.any():
+            out.columns[:, live[ended]] = x[:, ended]
+            out.converged[live[reached & ~bent]] = out.indefinite[live[bent]] = True
+            live, squares, history = live[~ended], squares[~ended], history[~ended]
+            x, r, p = (np.compress(~ended, block, axis=1) for block in (x, r, p))
+        if not live.size:
+            break
+        product = apply(p)
+        product += shifts[live] * p
+        curvature = column_dots(p, product)
+        bent = curvature <= 0
+        length = np.divide(squares, curvature, out=np.zeros_like(squares), where=~bent)
+        product *= length
+        r -= product
+        x += np.multiply(p, length, out=product)
+        if bent.any():
+            x[:, bent] = p[:, bent]
+        previous, squares = squares, column_dots(r, r)
+        history += 1 / np.maximum(squares.astype(float), TINY)
+        p *= squares / previous
+        p += r
+    return out
+
+
+class Probe(NamedTuple):
+    """Unit directions whose curvature is below −τ; `clear` if such directions were ruled out."""
+
+    directions: Array
+    clear: bool
+
+
+def probe(
+    operator: Operator, tau: float, rng: np.random.Generator, width: int, steps: int
+) -> Probe:
+    """Look for eigenvalues below −tau from `width` random starts."""
+    solved = conjugate_gradients(
+        operator.matmat,
+        rng.standard_normal((operator.n, width)),
+        np.full(width, tau),
+        lambda step: _STRICT_MISS if step < _PATIENCE else _LENIENT_MISS,
+        steps,
+    )
+    found = solved.columns[:, solved.indefinite]
+    return Probe(found / column_norms(found), bool(solved.converged.all()))

@@ -1,0 +1,76 @@
+"""Approximate eigenpairs, and the directions that improve them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._linalg import chunks, column_norms
+from .._operators import Operator
+from .._types import TINY, Array
+from .krylov import conjugate_gradients
+
+
+@dataclass(frozen=True, eq=False)
+class Ritz:
+    """Ascending Ritz values Λ of W, orthonormal vectors Q, and residuals R = WQ − QΛ ⟂ Q.
+
+    The first `count` are negative. The rest are guards, which may yet turn so.
+    """
+
+    values: Array
+    vectors: Array
+    residuals: Array
+    count: int
+
+    @classmethod
+    def of(cls, operator: Operator, values: Array, vectors: Array, rounding: float) -> "Ritz":
+        residuals = operator.matmat(vectors)
+        for part in chunks(*vectors.shape):
+            residuals[part] -= vectors[part] * values
+        return cls(values, vectors, residuals, int(np.count_nonzero(values < -rounding)))
+
+    @cached_property
+    def errors(self) -> Array:
+        return column_norms(self.residuals)
+
+
+def deflated_solve(
+    operator: Operator, basis: Array, rhs: Array, shifts: Array, reduction: Array, steps: int
+) -> Array:
+    """Solve (W + shifts_j) t_j = rhs_j on the complement of `basis`, in the precision of `rhs`."""
+
+    def deflate(block: Array) -> Array:
+        block -= basis @ (basis.T @ block)
+        return block
+
+    rhs = deflate(rhs.copy())
+    goal = reduction * column_norms(rhs)
+    return conjugate_gradients(lambda p: deflate(operator.matmat(p)), rhs, shifts, goal, steps)[0]
+
+
+def jacobi_davidson(
+    operator: Operator, ritz: Ritz, chosen: Array, reduction: Array, steps: int, single: bool
+) -> Array:
+    """Corrections for the chosen pairs (Sleijpen and van der Vorst, 1996).
+
+    Deflating every Ritz vector leaves W − λ positive definite once the negative part is
+    complete. While it is not, CG meets negative curvature and returns that direction, which is
+    better still. Guards aim at zero rather than at their own value, to find what lies below.
+    A correction needs a digit or two, so `single` precision usually serves.
+    """
+    rhs = ritz.residuals[:, chosen] / np.maximum(ritz.errors[chosen], TINY)
+    basis = ritz.vectors
+    if single and (rough := operator.single()) is not None:
+        operator, rhs, basis = rough, rhs.astype(np.float32), basis.astype(np.float32)
+    shifts = np.maximum(-ritz.values[chosen], 0.0)
+    return deflated_solve(operator, basis, rhs, shifts, reduction, steps).astype(float)
+
+
+def davidson(diagonal: Array, ritz: Ritz, chosen: Array, least: float) -> Array:
+    """(D − λ)⁻¹r: the exact correction for diagonal plus low rank, if the factors are anchored."""
+    out = np.take(ritz.residuals, chosen, axis=1)
+    shifts = np.maximum(-ritz.values[chosen], 0.0)
+    for part in chunks(*out.shape):
+        out[part] /= np.maximum(np.abs(diagonal[part, None] + shifts), least)
+    return out
