@@ -1,0 +1,136 @@
+"""The dual by a full eigendecomposition, of W or of its restriction to a subspace."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from .._constraints import ConstraintMap
+from .._operators import Diag, Factored, add
+from .._spectrum.certify import BY_EIGENVALUES, Evidence
+from .._types import EPS, Array
+from .hessian import Eigenframe, spectral_hessian
+from .problem import Dual, Hessian, Point, Problem, Solution, quadratic_part
+
+DENSE_BYTES = 56
+"""Peak bytes for each entry of G: G, W, two sets of eigenvectors and LAPACK's workspace."""
+
+_WORTH_SINGLE = 600  # the size from which float32 pays for its bookkeeping
+_EPS_SINGLE = float(np.finfo(np.float32).eps)
+
+
+@dataclass(frozen=True, eq=False)
+class DensePoint(Point):
+    dual: "DenseDual"
+    eigenvalues: Array
+    eigenvectors: Array
+    frame: Eigenframe
+
+    @property
+    def count(self) -> int:
+        return int(np.count_nonzero(self.eigenvalues < 0))
+
+    def hessian(self) -> Hessian:
+        frame = self.frame.astype(np.float32) if self.dual.single_products else self.frame
+        return spectral_hessian(
+            frame, self.eigenvalues, self.dual.problem.A.gram, self.dual.complete
+        )
+
+    def positive_part(self) -> Array:
+        root = self.eigenvectors[:, self.count :] * np.sqrt(self.eigenvalues[self.count :])
+        return np.asarray(root @ root.T)
+
+    def solution(self) -> Solution:
+        problem, count = self.dual.problem, self.count
+        root = self.eigenvectors[:, :count] * np.sqrt(-self.eigenvalues[:count])
+        correction = add(problem.A.adjoint(-self.y), Factored.weighted(root))
+        return Solution(correction, self.positive_part())
+
+
+class DenseDual(Dual):
+    """With `inside` = (VᵀGV, A seen in V), the matrix multiplier is confined to the span of V.
+
+    That is still a true dual, so it is concave and its value is a valid bound.
+
+    With `mixed`, eigendecompositions are in float32 until the next step is expected to be the
+    last or to reach float32's floor. Such a point is never certified.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        inside: tuple[Array, ConstraintMap] | None = None,
+        *,
+        mixed: bool = False,
+    ) -> None:
+        self.problem = problem
+        self.complete = inside is None
+        self._G, self._A = inside or (problem.G.toarray(), problem.A)
+        large = problem.G.n >= _WORTH_SINGLE and 1e-15 < problem.norm < 1e15
+        self.single_products = mixed and large and self.complete
+        self._single = self.single_products and problem.A.m > 0
+        self._shortfall = np.inf
+
+    @cached_property
+    def _square(self) -> float:
+        return float(np.vdot(self._G, self._G))
+
+    def at(self, y: Array) -> DensePoint:
+        eigenvalues, eigenvectors = self._decompose(y)
+        frame = Eigenframe.of(self._A, eigenvectors)
+        count = int(np.count_nonzero(eigenvalues < 0))
+        negative, positive = -eigenvalues[:count], eigenvalues[count:]
+        gram_y = self.problem.A.gram(y)
+        smooth, noise = quadratic_part(self.problem, y, gram_y, float(negative @ negative))
+        # The positive side keeps a tiny variance accurate, and survives a huge y. But each
+        # side's error grows with its size, which matters in float32.
+        from_positive = self.complete and positive @ positive < negative @ negative
+        if from_positive:
+            smooth, noise = (self._square - positive @ positive) / 2, 8 * EPS * self._square
+        if from_positive or (self.complete and not self._single):
+            values = frame.measure(positive, slice(count, None))
+        else:
+            values = self.problem.initial - gram_y + frame.measure(negative, slice(count))
+        blur = 4 * (_EPS_SINGLE if self._single else EPS) * np.abs(eigenvalues).max(initial=0.0)
+        noise += blur * (positive if from_positive else negative).sum()
+        point = DensePoint(y, values, smooth, noise, 0.0, self, eigenvalues, eigenvectors, frame)
+        if self.single_products:
+            self._review_precision(point, blur)
+        return point
+
+    def _decompose(self, y: Array) -> tuple[Array, Array]:
+        W = self._G.copy()
+        self._A.adjoint(-y).add_to(W)
+        if not self._single:
+            return np.linalg.eigh(W)
+        # NumPy would widen float32 to float64 inside eigh.
+        values, vectors = scipy.linalg.eigh(
+            W.astype(np.float32).T, driver="evd", overwrite_a=True, check_finite=False
+        )
+        return values.astype(float), vectors
+
+    def _review_precision(self, point: DensePoint, blur: float) -> None:
+        shortfall, before = self.problem.shortfall(point), self._shortfall
+        rate = shortfall / before if 0 < before < np.inf else 0.2
+        residual = np.abs(self.problem.box.ascent(point.y, point.values)).max(initial=0.0)
+        if shortfall * rate**1.5 < 1 or residual < blur:
+            self._single = False
+        elif rate > 0.9 and not self._single:  # slow progress: rule out the Hessian as its cause
+            self.single_products = False
+        self._shortfall = shortfall
+
+    def sharpen(self) -> None:
+        self._single = self.single_products = False
+
+    def verify(self, point: Point) -> Evidence | None:
+        assert isinstance(point, DensePoint)
+        if point.eigenvectors.dtype == np.float32:
+            self._single = False
+            return None
+        return BY_EIGENVALUES
+
+
+def untouched(problem: Problem) -> Solution:
+    """X = G, for a run that ends before its first point."""
+    return Solution(Diag(np.zeros(problem.G.n)))

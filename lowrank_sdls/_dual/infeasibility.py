@@ -1,0 +1,98 @@
+"""Proving that no PSD matrix meets the constraints.
+
+A ray d with A*(d) ⪰ 0 and σ(d) < 0 is such a proof (Farkas): any feasible X would give
+0 ≤ ⟨A*(d), X⟩ ≤ σ(d) < 0. When one exists the dual is unbounded, and the multipliers run off
+along it. Their steps are only nearly rays, so each is cleaned before it is tested, sparsest
+version first; what remains of it names the constraints at fault.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._constraints import ConstraintMap
+from .._operators import Factored, compress
+from .._types import EPS, Array
+from .problem import Point, Problem
+
+_LARGEST_TEST = 4000
+_ABSURD = 1e10  # a feasible X this many times the size of the data counts as none
+
+
+class Infeasible(Exception):
+    def __init__(self, ray: Array) -> None:
+        super().__init__()
+        self.ray = ray
+
+
+def look_for_ray(problem: Problem, earlier: Array, point: Point) -> None:
+    """Raise `Infeasible` if the move from `earlier`, or the gradient, leads to a proof."""
+    for direction in (point.y - earlier, problem.box.ascent(point.y, point.values)):
+        for ray in _cleaned(problem, problem.box.admissible(direction)):
+            if _proves(problem, ray, point.values):
+                raise Infeasible(ray)
+
+
+def _cleaned(problem: Problem, direction: Array) -> Iterator[Array]:
+    box, signs = problem.box, problem.A.signs()
+    # Pressing on a bounded variance adds a PSD matrix, which can cover a small negative part.
+    cushion = box.admissible(signs)
+    largest, tried = np.abs(direction).max(initial=0.0), 0
+    for level in (0.1, 1e-3, 1e-6, 0.0):
+        support = np.abs(direction) > level * largest
+        if support.sum() == tried:
+            continue
+        tried = support.sum()
+        ray = np.where(support, direction / largest, 0.0)
+        margin = -box.support(ray)
+        if margin <= 0:
+            continue
+        yield ray
+        if 1 < tried <= 100:
+            yield box.admissible(_nearest_dependence(problem.A, ray))
+        for pressed in (cushion * support, cushion) if level == 0 else (cushion * support,):
+            if (cost := box.support(pressed)) > 0:
+                yield ray + pressed * (0.7 * margin / cost)
+
+
+def _nearest_dependence(A: ConstraintMap, ray: Array) -> Array:
+    """The nearest combination, on the same constraints, in which the A_i cancel."""
+    support = np.flatnonzero(ray)
+    few = A.take(support)
+    values, vectors = np.linalg.eigh([few.gram(unit) for unit in np.eye(support.size)])
+    null = vectors[:, values < 1e-13]
+    out = np.zeros_like(ray)
+    out[support] = null @ (null.T @ ray[support])
+    return out
+
+
+def _proves(problem: Problem, ray: Array, values: Array) -> bool:
+    size = np.abs(ray).sum()
+    bounds = np.abs(problem.box.pressed(ray))
+    margin = -problem.box.support(ray)
+    if margin <= 8 * EPS * (np.abs(ray) @ bounds):
+        return False
+    if ray @ values < -margin / 2:  # ⟨A*(d), X⟩ would be nonnegative for the X in hand
+        return False
+    support = np.flatnonzero(ray)
+    dip = -_least_eigenvalue(problem.A.take(support), ray[support])
+    return bool(dip <= 32 * EPS * size or dip * _ABSURD * max(problem.norm, bounds.max()) < margin)
+
+
+def _least_eigenvalue(A: ConstraintMap, ray: Array) -> float:
+    """Of A*(ray), or −∞ if it is too large to tell."""
+    entries = A.on_entries
+    if entries is not None and not A.frames:
+        if entries.is_diagonal:
+            return float(A.adjoint(ray).diagonal().min())
+        framed = entries.framed()
+        if framed.width > _LARGEST_TEST:
+            return -np.inf
+        return float(np.linalg.eigvalsh(framed.core(ray).toarray())[0])
+    A = A.with_few_entries_framed()
+    if A.is_low_rank:
+        terms = [Factored(part.frame, part.core(ray)) for part in A.parts]
+        return float(compress(A.n, terms)[1].min(initial=0.0))
+    if A.n > _LARGEST_TEST:
+        return -np.inf
+    return float(np.linalg.eigvalsh(A.adjoint(ray).toarray())[0])

@@ -1,0 +1,180 @@
+"""The standard form, what a dual function returns, and when that is good enough."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from .._constraints import Box, ConstraintMap
+from .._operators import Operator, add
+from .._spectrum.certify import Evidence
+from .._types import EPS, TINY, Array
+
+MARGIN = 0.25
+"""The share of each tolerance that a solver may use. The rest absorbs the way back."""
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """minimise ½‖X − G‖² subject to X ⪰ 0 and A(X) in the box, with each ‖A_i‖_F = 1."""
+
+    G: Operator
+    A: ConstraintMap
+    box: Box
+    initial: Array  # A(G)
+    rtol: float
+    norm: float  # roughly ‖G‖₂, or the size of the bounds if that is greater
+    trace: float  # of G; an estimate for a black box
+    rng: np.random.Generator
+    memory: float
+    interrupt: Callable[[], None]  # raises when time is up
+    negatives: int | None = None  # the most negative eigenvalues G can have, if known
+    assumed: bool = False  # whether `negatives` is the caller's word
+    offset: float = 0.0  # a part of the caller's objective that no choice of X changes
+    psd_ratio: float = 1.0  # how much the way back can magnify a negative eigenvalue, inverted
+    psd_cap: float = np.inf  # the tolerance that a positive floor imposes
+    rescaled: Literal["no", "alone", "with others"] = "no"
+    """Whether X will be scaled to an exact diagonal, and if other constraints must survive it."""
+
+    def shifted(self, y: Array) -> Operator:
+        """W(y)."""
+        return add(self.G, self.A.adjoint(-y))
+
+    @property
+    def rounding(self) -> float:
+        return 16 * EPS * self.norm
+
+    def allowance(self, objective: float) -> float:
+        """The error permitted in the objective."""
+        relative = MARGIN * self.rtol * (max(objective, 0.0) + self.offset)
+        return relative + self.G.n * self.rounding**2
+
+    def psd_tolerance(self, trace: float) -> float:
+        """τ: how far below zero an eigenvalue may go unnoticed, for an X of this trace."""
+        promised = min(self.rtol * self.psd_ratio * trace / self.G.n, self.psd_cap)
+        return max(promised / 2, self.rounding / 4)
+
+    def violation(self, point: "Point") -> float:
+        return float(self.box.violation(point.values).max(initial=0.0))
+
+    def shortfall(self, point: "Point") -> float:
+        """By what factor a point misses the promises on constraints and objective; ≤ 1 passes.
+
+        The objective of a slightly infeasible X can err either way: by Σ|y_i r_i| to first
+        order in the residuals r, and by ½‖r‖² where y is still zero. Scaling to an exact
+        diagonal cancels the first of these and magnifies the second by up to tr X.
+        """
+        y, values = point.y, point.values
+        blur = self.rounding + 16 * EPS * np.abs(values)
+        slack = np.maximum(np.abs(self.box.ascent(y, values)) - blur, 0.0)
+        outside = np.maximum(np.abs(values - self.box.clip(values)) - blur, 0.0)
+        first, second = np.abs(y) @ slack, outside @ outside / 2
+        infeasibility = self.violation(point) / (MARGIN * self.rtol)
+        if self.rescaled != "no":
+            reach = np.abs(values).sum() + np.abs(y).max(initial=0.0)
+            second = reach * outside @ (outside / self.box.upper_size)
+        if self.rescaled == "alone":
+            first, infeasibility = 0.0, infeasibility / 100
+        error = np.sqrt((point.gap + second) / self.allowance(point.objective))
+        return float(max(infeasibility, error, first / self.allowance(point.objective)))
+
+
+class Hessian(NamedTuple):
+    """The generalised Hessian H of the negated dual: a product, a diagonal, perhaps the matrix."""
+
+    times: Callable[[Array], Array]
+    diagonal: Array
+    matrix: Array | None = None
+
+    @classmethod
+    def explicit(cls, matrix: Array) -> "Hessian":
+        return cls(matrix.dot, np.maximum(matrix.diagonal(), 0.0), matrix)
+
+    @classmethod
+    def of(cls, times: Callable[[Array], Array], diagonal: Array) -> "Hessian":
+        """From a product, written out if that takes no more products than CG would."""
+        if not 0 < diagonal.size <= 12:
+            return cls(times, diagonal)
+        return cls.explicit(np.array([times(unit) for unit in np.eye(diagonal.size)]))
+
+
+class Solution(NamedTuple):
+    """X − G; X itself, if it is at hand as an array; and vectors for a later warm start."""
+
+    correction: Operator
+    array: Array | None = None
+    vectors: Array | None = None
+    singular: bool = False  # True if X is known to be
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The dual at y: `smooth` is the bound before σ(y), and `values` = A(X) its gradient."""
+
+    y: Array
+    values: Array
+    smooth: float
+    noise: float  # the uncertainty of `smooth`
+
+    def bound(self, box: Box) -> float:
+        return self.smooth - box.support(self.y)
+
+    def gain(self, to: "Evaluation", box: Box) -> float:
+        """The rise in the bound from here to another point.
+
+        Near the optimum the difference of two values drowns in rounding long before the
+        gradients do, so the trapezoid rule on the gradients takes over.
+        """
+        change = to.smooth - self.smooth
+        estimate = float((self.values + to.values) @ (to.y - self.y)) / 2
+        if abs(change - estimate) <= self.noise + to.noise:
+            change = estimate
+        return change - box.support_change(self.y, to.y)
+
+    def predicted_gain(self, to: Array, box: Box) -> float:
+        """What the rise would be if the smooth part were linear."""
+        return float(self.values @ (to - self.y)) - box.support_change(self.y, to)
+
+
+@dataclass(frozen=True, eq=False)
+class Point(Evaluation, ABC):
+    """An evaluation with the X that goes with it."""
+
+    gap: float  # the part of the duality gap that is due to inexact eigenvectors
+
+    @property
+    def objective(self) -> float:
+        return max(self.smooth - float(self.y @ self.values) + self.gap, 0.0)
+
+    @abstractmethod
+    def hessian(self) -> Hessian: ...
+
+    @abstractmethod
+    def solution(self) -> Solution: ...
+
+
+class Dual(ABC):
+    problem: Problem
+
+    @abstractmethod
+    def at(self, y: Array) -> Point: ...
+
+    @abstractmethod
+    def verify(self, point: Point) -> Evidence | None:
+        """Check that the point's X is PSD.
+
+        None means that the dual has learnt more of the spectrum instead, so that the same y
+        deserves another look.
+        """
+
+    def sharpen(self) -> None:  # noqa: B027 (most duals are exact already)
+        """From now on, evaluate to full accuracy even far from the optimum."""
+
+
+def quadratic_part(problem: Problem, y: Array, gram_y: Array, size: float) -> tuple[float, float]:
+    """yᵀA(G) − ½‖A*y‖² + ½‖N‖² for ‖N‖² = size, and its rounding error."""
+    value = y @ problem.initial - y @ gram_y / 2 + size / 2
+    magnitude = np.abs(y) @ (np.abs(problem.initial) + np.abs(y)) + size
+    return float(value), float(8 * EPS * magnitude + TINY)

@@ -1,0 +1,196 @@
+"""The dual restricted to a growing subspace: one eigensolve for the whole problem.
+
+The basis V always holds the constraint vectors and, for a factor model, the loadings. The dual
+with its matrix multiplier confined to V is small and dense, and is solved without a product
+with G. Its negative Ritz pairs then say how to enlarge V. Since the residuals are orthogonal
+to the constraint vectors, X in Schur form meets low-rank constraints exactly at every step.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._operators import Dense, Factored, add
+from .._spectrum.basis import Basis
+from .._spectrum.certify import Evidence
+from .._spectrum.eigensolvers import Backend, negative_part
+from .._spectrum.ritz import Ritz, davidson, jacobi_davidson
+from .._types import EPS, Array
+from .dense import DenseDual, DensePoint
+from .partial import Clearance, MatrixFreeDual, PartialPoint, schur_point
+from .problem import Point, Problem, Solution
+
+_MOST_ANCHORED_FACTORS = 1500
+
+
+@dataclass(frozen=True, eq=False)
+class SubspacePoint(PartialPoint):
+    inner: DensePoint
+    stable: Factored | None  # the correction without cancellation, when that is needed
+
+    def solution(self) -> Solution:
+        plain = super().solution()
+        return plain if self.stable is None else plain._replace(correction=self.stable)
+
+
+class SubspaceDual(MatrixFreeDual):
+    def __init__(
+        self, problem: Problem, backend: Backend, room: int, clearance: Clearance | None = None
+    ) -> None:
+        super().__init__(problem, backend, room, clearance)
+        split = problem.G.split()
+        most = min(problem.G.n // 2, _MOST_ANCHORED_FACTORS)
+        self._factors = split.factors if split and split.columns.count <= most else None
+        self.basis = Basis(problem.G, (*(self._factors or ()), *problem.A.frames))
+        self._sweeps = 0
+        self._sharpness = 0.4  # the residual allowed per unit of eigenvalue, for `magnification`
+        self._width = 0 if self._factors is not None and problem.A.is_low_rank else 4
+        if problem.A.is_low_rank and problem.negatives == 0:
+            self._width = 0
+        self._restricted: DenseDual | None = None
+
+    def remember(self, vectors: Array) -> None:
+        self._grow(vectors)
+        self._sweeps = 4
+
+    def _grow(self, directions: Array) -> bool:
+        self._restricted = None
+        return self.basis.extend(directions) > 0
+
+    @property
+    def restricted(self) -> DenseDual:
+        if self._restricted is None:
+            problem, basis = self.problem, self.basis
+            A = problem.A.seen_in(basis.size, basis.coordinates)
+            if problem.A.is_low_rank:  # then it is a problem of the same kind, only small
+                self._restricted = DenseDual(replace(problem, G=Dense(basis.projected), A=A))
+            else:
+                self._restricted = DenseDual(problem, (basis.projected, A))
+        return self._restricted
+
+    def at(self, y: Array) -> SubspacePoint:
+        return self.lift(self.restricted.at(y))
+
+    def lift(self, inner: Point) -> SubspacePoint:
+        """The full-size X for a point of the restricted dual."""
+        assert isinstance(inner, DensePoint)
+        problem, y = self.problem, inner.y
+        rounding = max(problem.rounding, 16 * EPS * np.abs(y).max(initial=0.0))
+        count = int(np.count_nonzero(inner.eigenvalues < -rounding))
+        self.search.admit(count)
+        kept = slice(count + self._guards(y, count))
+        vectors = self.basis.lift(inner.eigenvectors[:, kept])
+        ritz = Ritz.of(problem.shifted(y), inner.eigenvalues[kept], vectors, rounding)
+        sizes = np.minimum(problem.box.lower_size, problem.box.upper_size)
+        cancels = problem.A.is_low_rank and np.any(10 * rounding > problem.rtol * sizes)
+        if cancels:
+            ritz = replace(ritz, residuals=ritz.residuals - self.basis.inside(ritz.residuals))
+        point = schur_point(problem, y, ritz, self.search.tau)
+        values = inner.values if problem.A.is_low_rank else point.values
+        return SubspacePoint(
+            *(y, values, inner.smooth, inner.noise, point.gap),
+            *(problem, ritz, point.root, point.exact, inner),
+            self._without_cancellation(inner, point) if cancels else None,
+        )
+
+    def _guards(self, y: Array, count: int) -> int:
+        """As many as could still turn negative, or a few when there is no telling."""
+        if not self.problem.A.is_low_rank:
+            return 2
+        missing = (self.pushed_down(y) or 0) - count
+        return max(missing, 0)
+
+    def _without_cancellation(self, inner: DensePoint, point: PartialPoint) -> Factored:
+        """X − G as V(X̃ − G̃)Vᵀ − QRᵀ − RQᵀ + R|Λ|⁻¹Rᵀ.
+
+        A variance squeezed to ε takes a multiplier near 1/√ε, and −A*y then all but cancels
+        against the negative part. No term here is larger than G.
+        """
+        count = point.ritz.count
+        coupling = -inner.eigenvectors[:, :count] * point.exact
+        core = np.block(
+            [
+                [inner.positive_part() - self.basis.projected, coupling],
+                [coupling.T, np.diag(point.exact / -point.ritz.values[:count])],
+            ]
+        )
+        V = self.basis.lift(np.eye(self.basis.size))
+        return Factored(np.hstack([V, point.ritz.residuals[:, :count]]), core)
+
+    def pushed_down(self, y: Array) -> int | None:
+        bound = super().pushed_down(y)
+        if not bound or not self.problem.A.is_low_rank:
+            return bound
+        # Dependent constraint vectors push fewer directions than there are multipliers.
+        values = np.linalg.eigvalsh(self.restricted.problem.A.adjoint(y).toarray())
+        return min(bound, int(np.count_nonzero(values > 16 * EPS * np.abs(values).max())))
+
+    def expand(self, point: SubspacePoint) -> bool:
+        """Enlarge the basis where the point needs it. False if nothing new was found."""
+        ritz, W = point.ritz, self.problem.shifted(point.y)
+        targets = self._targets(point)
+        chosen = np.flatnonzero(ritz.errors > targets)
+        split = W.split() if self._factors is not None else None
+        if split is not None:
+            corrections = davidson(split.diagonal, ritz, chosen, self.search.tau)
+        else:
+            reduction = np.clip(0.5 * targets[chosen] / ritz.errors[chosen], 0.1, 0.4)
+            single = self.search.single and self._sweeps < 30
+            corrections = jacobi_davidson(W, ritz, chosen, reduction, self._steps, single)
+        if self._width:
+            found = self.glance(point, self._width)
+            self._width = min(2 * found.shape[1], 128)
+            corrections = np.hstack([corrections, found])
+        self._sweeps += 1
+        self.basis.restart(point.inner.eigenvectors[:, : ritz.values.size])
+        return self._grow(corrections)
+
+    @property
+    def _steps(self) -> int:
+        """CG's limit. Early on y is still moving, and an accurate correction would be wasted."""
+        return int(6 * 1.7 ** min(self._sweeps, 12))
+
+    def _targets(self, point: SubspacePoint) -> Array:
+        """The residual norm at which each pair stops needing work."""
+        problem, ritz = self.problem, point.ritz
+        depth = -ritz.values[: ritz.count]
+        share = problem.allowance(point.bound(problem.box)) / (2 * max(ritz.count, 1))
+        targets = np.sqrt(np.minimum(share, np.maximum(depth, self.search.tau) * np.sqrt(share)))
+        if self.rests_on_G(point):
+            targets = np.minimum(targets, self._sharpness * np.maximum(depth, self.search.tau))
+        if not problem.A.is_low_rank:  # constraints on entries feel R to first order
+            worst = ritz.errors[: ritz.count].max(initial=0.0)
+            targets = np.minimum(targets, 0.3 * worst / max(problem.shortfall(point), 1.0))
+        # A guard is at rest once its error bar no longer reaches below zero.
+        guards = ritz.values[ritz.count :] + self.search.tau
+        return np.maximum(np.concatenate([targets, guards]), problem.rounding)
+
+    def verify(self, point: Point) -> Evidence | None:
+        assert isinstance(point, SubspacePoint)
+        if self._worth_another_sweep(point) and self.expand(point):
+            return None
+        verdict = self.settle(point)
+        if isinstance(verdict, Evidence):
+            return verdict
+        if verdict.shape[1] == 1 and self._factors is None:  # where there is one, look for more
+            X = add(self.problem.G, point.solution().correction)
+            rough = 1e-2 * self.problem.norm
+            more = negative_part(self.backend, X, verdict, rough, self.search).ritz
+            verdict = np.hstack([verdict, more.vectors[:, : more.count]])
+            self._width = max(self._width, 2 * more.count - 2)
+        if self._grow(verdict):
+            return None
+        return Evidence("unverified", "X has a negative direction that rounding will not resolve")
+
+    def _worth_another_sweep(self, point: SubspacePoint) -> bool:
+        """Whether more work on the pairs in hand may spare a long probe."""
+        if self._factors is not None:
+            return False
+        tau, ritz = self.search.tau, point.ritz
+        if self._width and point.ritz.count != self.ceiling(point.y):
+            return True
+        if self.rests_on_G(point) and 1.35 < self.magnification(point, tau) < np.inf:
+            self._sharpness /= 2
+            return self._sharpness > 1e-3
+        restless = ritz.errors[ritz.count :] > ritz.values[ritz.count :] + tau
+        return bool(restless.any()) and self._sweeps < 20
