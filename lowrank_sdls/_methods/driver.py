@@ -1,0 +1,165 @@
+"""The one loop that runs every method: it records, judges and stops."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._dual.dense import untouched
+from .._dual.infeasibility import Infeasible, look_for_ray
+from .._dual.partial import Clearance
+from .._dual.problem import Dual, Point, Problem, Solution
+from .._spectrum.certify import UNVERIFIED, Evidence
+from .._types import Array
+from .base import Method
+from .monitor import Halt, Monitor, Status
+
+_MOST_RESTARTS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """How a route ended, in the terms of the standard form."""
+
+    status: Status
+    method: str
+    y: Array
+    solution: Solution
+    objective: float
+    bound: float
+    evidence: Evidence = UNVERIFIED
+    ray: Array | None = None  # the proof, if infeasible
+    clearance: Clearance | None = None
+
+    @classmethod
+    def before_starting(
+        cls, problem: Problem, status: Status, method: str, ray: Array | None = None
+    ) -> "Outcome":
+        return cls(status, method, np.zeros(problem.A.m), untouched(problem), 0.0, 0.0, ray=ray)
+
+
+class Watchdog:
+    """Notices when points stop improving, and asks whether infeasibility is the reason."""
+
+    def __init__(self, problem: Problem, patience: int) -> None:
+        self._problem, self._patience = problem, patience
+        self._shortfall = self._residual = np.inf
+        self._bound = -np.inf
+        self._idle = self._slow = 0
+        self._earlier = np.zeros(problem.A.m)
+
+    def stalled(self, point: Point, shortfall: float) -> bool:
+        problem = self._problem
+        residual = float(np.linalg.norm(point.values - problem.box.clip(point.values)))
+        if residual < 0.7 * self._residual or problem.violation(point) < 1e-12:
+            self._residual, self._slow = residual, 0
+        else:
+            self._slow += 1
+        if self._slow and self._slow % max(1, self._patience // 20) == 0:
+            self.suspect(point)
+        if not self._slow:
+            self._earlier = point.y
+        bound = point.bound(problem.box)
+        risen = bound > self._bound + point.noise + 1e-3 * problem.allowance(bound)
+        self._idle = 0 if risen or shortfall < 0.9 * self._shortfall else self._idle + 1
+        if not self._idle:
+            self._bound = max(bound, self._bound)
+            self._shortfall = min(shortfall, self._shortfall)
+        diverged = not np.abs(point.y).max(initial=0.0) < 1e18 * problem.norm
+        return diverged or self._idle >= self._patience
+
+    def suspect(self, point: Point) -> None:
+        look_for_ray(self._problem, self._earlier, point)
+        self._earlier = point.y
+
+
+def converge(method: Method, dual: Dual, start: Array | None, goal: float) -> Point:
+    """An inner solve: unrecorded, to a shortfall of `goal` or as near as it gets."""
+    watchdog = Watchdog(dual.problem, 4)
+    for steps, point in enumerate(method.iterate(dual, start)):
+        shortfall = dual.problem.shortfall(point)
+        if shortfall <= goal or watchdog.stalled(point, shortfall) or steps >= method.maxiter:
+            return point
+        dual.problem.interrupt()
+    watchdog.suspect(point)
+    return point
+
+
+def drive(
+    method: Method, dual: Dual, start: Array | None, monitor: Monitor, *, polish: bool = False
+) -> Outcome:
+    """Run a method until its X is verified or a limit is met.
+
+    `polish` takes one step more than needed, which for Newton's method doubles the digits.
+    """
+    run = _Run(method, dual, monitor, polish)
+    ray, evidence = None, UNVERIFIED
+    try:
+        evidence = run.until_verified(start)
+        status = Status.UNVERIFIED if evidence.level == "unverified" else Status.CONVERGED
+    except Halt as halt:
+        status = halt.status
+    except Infeasible as proof:
+        status, ray = Status.INFEASIBLE, proof.ray
+    point = run.point
+    if point is None:
+        return Outcome.before_starting(dual.problem, status, method.name, ray)
+    bound = point.bound(dual.problem.box)
+    solution = point.solution()
+    return Outcome(status, method.name, point.y, solution, point.objective, bound, evidence, ray)
+
+
+@dataclass
+class _Run:
+    method: Method
+    dual: Dual
+    monitor: Monitor
+    polish: bool
+    point: Point | None = None
+    steps: int = 0
+
+    def until_verified(self, start: Array | None) -> Evidence:
+        for _ in range(_MOST_RESTARTS):
+            point = self._until_close(self.method.iterate(self.dual, start))
+            evidence = self.dual.verify(point)
+            if evidence is not None:
+                return evidence
+            self.monitor.check_limits(self.steps, self.method.maxiter)
+            start = point.y
+        raise Halt(Status.STALLED)
+
+    def _until_close(self, points: Iterator[Point]) -> Point:
+        problem = self.dual.problem
+        watchdog = Watchdog(problem, self.method.patience)
+        for index, point in enumerate(points):
+            self.point = point
+            if index or not self.method.yields_start:
+                self._record(point)
+            shortfall = problem.shortfall(point)
+            if shortfall <= 1:
+                return self._polished(point, points) if self.polish and shortfall > 1e-4 else point
+            if watchdog.stalled(point, shortfall):
+                break
+            self.monitor.check_limits(self.steps, self.method.maxiter)
+        watchdog.suspect(point)
+        raise Halt(Status.STALLED)
+
+    def _polished(self, point: Point, points: Iterator[Point]) -> Point:
+        if len(self.monitor.history) == self.monitor.maxiter:
+            return point
+        better = next(points, point)
+        if self.dual.problem.shortfall(better) >= self.dual.problem.shortfall(point):
+            return point
+        self.point = better
+        self._record(better)
+        return better
+
+    def _record(self, point: Point) -> None:
+        problem = self.dual.problem
+        self.steps += 1
+        self.monitor.record(
+            float(np.linalg.norm(point.values - problem.box.clip(point.values))),
+            problem.violation(point),
+            point.objective + problem.offset,
+            point.bound(problem.box) + problem.offset,
+        )

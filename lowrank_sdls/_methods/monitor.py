@@ -1,0 +1,125 @@
+"""A run's limits, history and progress, shared by all the solves within it."""
+
+import enum
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+
+class Status(enum.Enum):
+    """Why a run ended. The value says what to do about it."""
+
+    CONVERGED = "Converged."
+    INFEASIBLE = "No positive semidefinite matrix meets the constraints."
+    MAX_ITERATIONS = "The iteration limit was reached. Raise maxiter, or continue with warm_start."
+    TIME_LIMIT = "The time limit was reached. Raise time_limit, or continue with warm_start."
+    STOPPED = "The callback raised StopIteration."
+    STALLED = (
+        "Progress stopped short of the tolerance. The constraints may be barely feasible, or "
+        "rtol too small for double precision; loosen one of them, or try another method."
+    )
+    UNVERIFIED = "The iteration converged, but its answer did not pass the final check."
+
+    def __repr__(self) -> str:
+        return f"Status.{self.name}"
+
+
+@dataclass(frozen=True)
+class Step:
+    """One iteration, as `Result.history` holds it and `callback` receives it.
+
+    Attributes
+    ----------
+    nit : int
+        The iteration's number, from 1.
+    residual : float
+        The Euclidean norm of the constraint violations, with each A_i scaled to unit norm.
+    violation : float
+        The worst violation, relative to the size of its own bound.
+    objective : float
+        ½‖X − G‖² at this iterate.
+    dual_bound : float
+        A lower bound on the optimal objective.
+    nmatvec : int
+        Columns multiplied by G so far.
+    time : float
+        Seconds since the solve began.
+    """
+
+    nit: int
+    residual: float
+    violation: float
+    objective: float
+    dual_bound: float
+    nmatvec: int
+    time: float
+
+
+class Halt(Exception):
+    """Unwinds a run from any depth."""
+
+    def __init__(self, status: Status) -> None:
+        super().__init__(status)
+        self.status = status
+
+
+@dataclass
+class Monitor:
+    maxiter: int | None = None
+    time_limit: float | None = None
+    callback: Callable[[Step], object] | None = None
+    progress: bool = False
+    nmatvec: int = 0
+    history: list[Step] = field(default_factory=list)
+    _began: float = field(default_factory=time.perf_counter)
+    _running: bool = False
+    _bar: Any = None
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """The stretch in which the time limit may interrupt, and the bar is shown."""
+        if self.progress:
+            from tqdm.auto import tqdm
+
+            self._bar = tqdm(total=self.maxiter, desc="lowrank_sdls", unit="step")
+        self._running = True
+        try:
+            yield
+        finally:
+            self._running = False
+            if self._bar is not None:
+                self._bar.close()
+
+    def count(self, columns: int) -> None:
+        self.check_time()
+        self.nmatvec += columns
+
+    def check_time(self) -> None:
+        if self._running and self.time_limit is not None and self._elapsed > self.time_limit:
+            raise Halt(Status.TIME_LIMIT)
+
+    @property
+    def _elapsed(self) -> float:
+        return time.perf_counter() - self._began
+
+    def check_limits(self, steps: int, default: int) -> None:
+        """`maxiter` bounds the whole run; a method's default bounds its own `steps`."""
+        if steps >= default if self.maxiter is None else len(self.history) >= self.maxiter:
+            raise Halt(Status.MAX_ITERATIONS)
+        self.check_time()
+
+    def record(self, residual: float, violation: float, objective: float, bound: float) -> None:
+        nit = len(self.history) + 1
+        step = Step(nit, residual, violation, objective, bound, self.nmatvec, self._elapsed)
+        self.history.append(step)
+        if self._bar is not None:
+            gap = abs(objective - bound) / (objective or 1.0)
+            self._bar.set_postfix(violation=f"{violation:.1e}", gap=f"{gap:.1e}", refresh=False)
+            self._bar.update()
+        if self.callback is not None:
+            try:
+                self.callback(step)
+            except StopIteration:
+                raise Halt(Status.STOPPED) from None

@@ -1,0 +1,63 @@
+"""Semismooth Newton (Qi and Sun, 2006), with bounds.
+
+The generalised Hessian is singular when constraints are dependent or W has few positive
+eigenvalues, so it is damped by μ = ‖gradient‖ / radius. That keeps a step within the radius
+and vanishes at the optimum, which preserves quadratic convergence. The radius grows while full
+steps succeed: a tiny variance needs a huge multiplier, and infeasibility shows itself soon.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._dual.problem import Dual, Point
+from .._types import Array
+from .base import MethodOn
+from .line_search import backtrack
+from .model import model_step, start_without_cone
+
+
+@dataclass(frozen=True)
+class Newton(MethodOn[Dual]):
+    name = "newton"
+
+    def iterate(self, dual: Dual, start: Array | None) -> Iterator[Point]:
+        point = dual.at(start_without_cone(dual.problem) if start is None else start)
+        yield point
+        yield from newton_steps(dual, point)
+
+
+def newton_steps(dual: Dual, point: Point) -> Iterator[Point]:
+    problem, box = dual.problem, dual.problem.box
+    radius = 100 * (problem.norm + float(np.linalg.norm(point.y)))
+    before, failures = np.inf, 0
+    while failures < 3:
+        gradient = float(np.linalg.norm(box.ascent(point.y, point.values)))
+        if not gradient:
+            return
+        forcing = _forcing(gradient / before, problem.shortfall(point))
+        target = model_step(point.hessian(), box, point.y, point.values, gradient / radius, forcing)
+        found = backtrack(dual.at, box, point, target)
+        if found is None:
+            dual.sharpen()
+            point, radius, failures = (
+                dual.at(point.y),
+                gradient * 10.0 ** (2 - failures),
+                failures + 1,
+            )
+            continue
+        moved = float(np.linalg.norm(found.y - point.y))
+        if np.array_equal(found.y, target):
+            radius = min(max(10 * radius, 100 * moved), 1e16 * problem.norm)
+        else:
+            radius = max(3 * moved, gradient)
+        point, before, failures = found, gradient, 0
+        yield point
+
+
+def _forcing(rate: float, shortfall: float) -> float:
+    """How far CG should go: as far as the last step suggests Newton's own error allows."""
+    if not rate:
+        return 0.03
+    return float(np.clip(max(0.3 * rate**2, 0.2 / max(shortfall, 1.0)), 1e-6, 0.01))

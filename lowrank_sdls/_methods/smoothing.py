@@ -1,0 +1,115 @@
+"""The inexact smoothing Newton method (Sun, 2008).
+
+The optimum solves clip(y + A(W₊)) − A(W₊) = 0, with two kinks: the cone's and the box's. Both
+are rounded off by φ(ε, t), a smooth max(t, 0), and Newton's method drives ε to zero along with
+the residual. The Jacobian is not symmetric when there are inequalities, so BiCGStab solves for
+the step, with a diagonal preconditioner.
+
+Two departures from the slides. φ is Huber's function, which equals max(t, 0) outside ±ε/2, so
+the multipliers of slack bounds end at zero. And everything is measured in units of a typical
+bound, which makes the method independent of scale.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, bicgstab
+
+from .._dual.dense import DenseDual, DensePoint
+from .._dual.problem import Point
+from .._types import Array
+from .base import MethodOn
+from .model import start_without_cone
+
+_FIRST_EPSILON, _SHRINK, _KAPPA = 0.05, 0.2, 1e-3
+
+
+@dataclass(frozen=True)
+class SmoothingNewton(MethodOn[DenseDual]):
+    name = "smoothing-newton"
+    patience = 40
+
+    def iterate(self, dual: DenseDual, start: Array | None) -> Iterator[Point]:
+        box = dual.problem.box
+        point = dual.at(start_without_cone(dual.problem) if start is None else start)
+        yield point
+        unit = float(np.median(np.maximum(box.lower_size, box.upper_size)))
+        state = _Smoothed(point, _FIRST_EPSILON * unit, unit)
+        while True:
+            aim = _SHRINK * _FIRST_EPSILON * unit * min(1.0, state.merit)
+            shrink = min(aim - state.epsilon, 0.0)
+            step = state.newton_step(shrink)
+            for length in 0.5 ** np.arange(30):
+                moved = dual.at(state.point.y + length * step)
+                trial = _Smoothed(moved, max(state.epsilon + length * shrink, 1e-16 * unit), unit)
+                if trial.merit <= (1 - 1e-4 * length) * state.merit:
+                    break
+            else:
+                return
+            state = trial
+            yield _presentable(dual, state.point)
+
+
+def _presentable(dual: DenseDual, point: DensePoint) -> DensePoint:
+    """Near the end, clear the dust that Newton's method leaves on the slack multipliers."""
+    box = dual.problem.box
+    if dual.problem.violation(point) > dual.problem.rtol:
+        return point
+    y = np.where(box.prox(point.y, point.values, 1.0) * point.y > 0, point.y, 0.0)
+    y = np.where(box.equality, point.y, y)
+    return point if np.array_equal(y, point.y) else dual.at(y)
+
+
+def _huber(epsilon: float, t: Array) -> tuple[Array, Array, Array]:
+    """φ(ε, t), ∂φ/∂t and ∂φ/∂ε."""
+    slope = np.clip(t / epsilon + 0.5, 0.0, 1.0)
+    return np.where(slope < 1, epsilon * slope**2 / 2, t), slope, slope * (1 - slope) / 2
+
+
+class _Smoothed:
+    """The smoothed equation at (ε, y)."""
+
+    def __init__(self, point: DensePoint, epsilon: float, unit: float) -> None:
+        box = point.dual.problem.box
+        self.point, self.epsilon, self._unit = point, epsilon, unit
+        self._spectrum = _huber(epsilon, point.eigenvalues)
+        values = point.frame.measure(self._spectrum[0])
+        z = point.y + values
+        above, below = _huber(epsilon, z - box.upper), _huber(epsilon, box.lower - z)
+        self._pressed = np.where(box.equality, 1.0, above[1] + below[1])
+        self._drift = np.where(box.equality, 0.0, below[2] - above[2])
+        equation = np.where(box.equality, box.lower - values, point.y - above[0] + below[0])
+        self._ridge = _KAPPA * epsilon / max(unit, np.abs(point.y).max())
+        self._equation = equation + self._ridge * point.y
+        self.merit = float(epsilon**2 + self._equation @ self._equation) / unit**2
+
+    def newton_step(self, shrink: float) -> Array:
+        """The change in y that goes with changing ε by `shrink`."""
+        frame, y, pressed = self.point.frame, self.point.y, self._pressed
+        omega = self._divided_differences()
+        by_epsilon = self._drift - pressed * frame.measure(self._spectrum[2])
+        rhs = -self._equation - shrink * (by_epsilon + self._ridge / self.epsilon * y)
+        plain = 1 - pressed + self._ridge + 1e-13
+        diagonal = plain + pressed * frame.diagonal(omega)
+
+        def jacobian(h: Array) -> Array:
+            return np.asarray(plain * h + pressed * frame.sandwich(h, omega))
+
+        size, shape = np.linalg.norm(rhs) or 1.0, (y.size, y.size)  # SciPy's tests are absolute
+        step, _ = bicgstab(
+            LinearOperator(shape, jacobian, dtype=float),
+            rhs / size,
+            rtol=float(np.clip(0.1 * np.sqrt(self.merit), 1e-7, 0.01)),
+            maxiter=200,
+            M=LinearOperator(shape, lambda h: h / diagonal, dtype=float),
+        )
+        return np.asarray(size * np.nan_to_num(step))
+
+    def _divided_differences(self) -> Array:
+        eigenvalues, (smoothed, slope, _) = self.point.eigenvalues, self._spectrum
+        apart = eigenvalues[:, None] - eigenvalues
+        close = np.abs(apart) < 1e-6 * self.epsilon + 1e-10 * np.abs(eigenvalues)
+        omega = (slope[:, None] + slope) / 2
+        np.divide(smoothed[:, None] - smoothed, apart, out=omega, where=~close)
+        return np.asarray(np.clip(omega, 0.0, 1.0))
