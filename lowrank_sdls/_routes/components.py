@@ -1,0 +1,159 @@
+"""Splitting a sparse problem into its connected components.
+
+If neither G nor any constraint couples two sets of indices, flipping the signs of one set
+leaves the problem as it was. The solution is unique, so it has no entries between them either.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from .._dual.blocks import BLOCK_BYTES, BlockDual
+from .._dual.problem import Problem, Solution
+from .._linalg import side_by_side, unit_vectors
+from .._methods import Newton
+from .._methods.driver import Outcome, drive
+from .._methods.monitor import Halt, Monitor, Status
+from .._operators import Diag, Factored, Operator, Sparse, add
+from .._spectrum.batched import Batches
+from .._spectrum.certify import BY_EIGENVALUES, UNVERIFIED
+from .._threads import own_threads
+from .._types import Array, Matrix
+from .request import Request
+
+_BATCHED = 200  # the largest component that is solved in a batch
+_BATCHED_WITH_VECTORS = 32  # a constraint vector is written out there, in size² entries
+_WEAKEST_FIRST = ("unverified", "probed", "proved")
+
+Runner = Callable[[Problem, Request, Monitor], Outcome]
+
+
+def labels(problem: Problem) -> Array | None:
+    """The component of each index, if there are several and it pays to part them."""
+    if problem.negatives == 0 and problem.A.is_low_rank:
+        return None  # the subspace method has nothing to gain
+    G = problem.G.tosparse()
+    if G is None or any(not sp.issparse(f) and f.all(axis=0).any() for f in problem.A.frames):
+        return None
+    support = _supports(problem)
+    graph = sp.block_array([[G, support.T], [None, sp.csr_array((problem.A.m,) * 2)]])
+    found = connected_components(graph, directed=False)[1][: problem.G.n]
+    return np.asarray(found) if found.any() else None
+
+
+def batch_memory(sizes: Array) -> float:
+    return BLOCK_BYTES * float(np.sum(sizes[sizes <= _BATCHED].astype(float) ** 2))
+
+
+def _supports(problem: Problem) -> Matrix:
+    """An m×n matrix that is nonzero where a constraint involves an index."""
+    support = sp.csr_array((problem.A.m, problem.G.n))
+    for part in problem.A.parts:
+        ends = unit_vectors(part.width, part.rows) + unit_vectors(part.width, part.cols)
+        used = abs(part.coefficients) @ ends.T
+        support += used if part.frame is None else used @ abs(sp.csc_array(part.frame)).T
+    return sp.csr_array(support)
+
+
+def solve(problem: Problem, request: Request, monitor: Monitor, run: Runner) -> Outcome:
+    n, m = problem.G.n, problem.A.m
+    y, objective, bound, method = np.zeros(m), 0.0, 0.0, "newton"
+    status, evidence = Status.CONVERGED, BY_EIGENVALUES
+    corrections: list[Operator] = []
+    for indices, sizes, own in _groups(problem):
+        part = _restricted(problem, indices, own)
+        start = None if request.start is None else request.start[own]
+        try:
+            if sizes.size > 1:
+                with own_threads():
+                    dual = BlockDual(part, Batches.of(np.arange(indices.size), sizes))
+                    outcome = drive(Newton(), dual, start, monitor)
+            else:
+                outcome = run(part, Request(start=start), monitor)
+        except Halt as halt:
+            outcome = Outcome.before_starting(part, halt.status, method)
+        if outcome.ray is not None:
+            ray = np.bincount(own, outcome.ray, m)
+            return Outcome.before_starting(problem, Status.INFEASIBLE, outcome.method, ray)
+        y[own], objective, bound = outcome.y, objective + outcome.objective, bound + outcome.bound
+        corrections += _embedded(outcome.solution, part, unit_vectors(n, indices))
+        method = "subspace" if outcome.method == "subspace" else method
+        evidence = min(evidence, outcome.evidence, key=lambda e: _WEAKEST_FIRST.index(e.level))
+        if outcome.status is not Status.CONVERGED:
+            status, evidence = outcome.status, UNVERIFIED
+        if status in (Status.STOPPED, Status.TIME_LIMIT, Status.MAX_ITERATIONS):
+            break
+    return Outcome(status, method, y, Solution(_merged(n, corrections)), objective, bound, evidence)
+
+
+def _groups(problem: Problem) -> Iterator[tuple[Array, Array, Array]]:
+    """Indices, component sizes and constraints: each large component, then the batch.
+
+    The largest comes first, so that one that cannot fit is refused before any work is done.
+    """
+    label = labels(problem)
+    assert label is not None
+    support = _supports(problem)
+    owner = label[support.indices[support.indptr[:-1]]]
+    sizes = np.bincount(label)
+    limit = np.full(sizes.size, _BATCHED)
+    for part in problem.A.parts:
+        if part.frame is not None:
+            limit[owner[np.diff(part.coefficients.indptr) > 0]] = _BATCHED_WITH_VECTORS
+    alone = np.flatnonzero(sizes > limit)
+    for one in alone[np.argsort(-sizes[alone], kind="stable")]:
+        yield np.flatnonzero(label == one), sizes[[one]], np.flatnonzero(owner == one)
+    batched = sizes <= limit
+    if batched.any():
+        order = np.argsort(label, kind="stable")
+        yield order[batched[label[order]]], sizes[batched], np.flatnonzero(batched[owner])
+
+
+def _restricted(problem: Problem, indices: Array, own: Array) -> Problem:
+    embedding = unit_vectors(problem.G.n, indices)
+    G, A = problem.G.congruent(embedding), problem.A.take(own).congruent(embedding)
+    share = indices.size / problem.G.n
+    return replace(
+        problem,
+        G=G,
+        A=A,
+        box=problem.box.take(own),
+        initial=problem.initial[own],
+        trace=float(G.diagonal().sum()),
+        offset=problem.offset * share,
+        psd_ratio=problem.psd_ratio * min(1.0, _typical(problem.G) / _typical(G)),
+    )
+
+
+def _typical(G: Operator) -> float:
+    return float(np.abs(G.diagonal()).mean()) or 1.0
+
+
+def _embedded(solution: Solution, part: Problem, embedding: Matrix) -> Iterator[Operator]:
+    if solution.array is not None:
+        yield Sparse(sp.csr_array(solution.array - part.G.toarray())).congruent(embedding.T)
+        return
+    for term in solution.correction.terms():
+        sparse = (
+            Factored(sp.csc_array(term.factor), term.core) if isinstance(term, Factored) else term
+        )
+        yield sparse.congruent(embedding.T)
+
+
+def _merged(n: int, terms: list[Operator]) -> Operator:
+    """One sparse term and one factored, however many components there were."""
+    out: list[Operator] = [Diag(np.zeros(n))]
+    if listed := [m.tocoo() for term in terms if (m := term.tosparse()) is not None]:
+        rows, cols, data = (
+            np.hstack([m.row for m in listed]),
+            np.hstack([m.col for m in listed]),
+            np.hstack([m.data for m in listed]),
+        )
+        out.append(Sparse(sp.csr_array((data, (rows, cols)), shape=(n, n))))
+    if factored := [term for term in terms if isinstance(term, Factored)]:
+        core = sp.block_diag([sp.csr_array(term.core) for term in factored], format="csr")
+        out.append(Factored(side_by_side([term.factor for term in factored]), core))
+    return add(*out)

@@ -1,0 +1,90 @@
+"""Predicting the optimum for a tall factor model from a compressed copy of it.
+
+With W = D + BCBᵀ and B = [loadings, constraint vectors], an eigenvector for λ < 0 is
+−(D − λ)⁻¹Bc. All such vectors lie close to the rational Krylov space spanned by B and
+(D + s_k)⁻¹B for a few poles s_k. By partial fractions, every inner product on that space is a
+combination of weighted Gram matrices of B, so the problem can be projected onto it without
+forming a tall vector. The projection is a small factor model again. Solving it gives λ and c to
+second order, and one product lifts them.
+
+The outcome is only a start for the subspace method, which checks and finishes it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._dual.problem import Problem
+from .._dual.subspace import SubspaceDual, SubspacePoint
+from .._linalg import Columns, chunks, symmetrized, whitening
+from .._methods import Subspace
+from .._operators import Diag, Factored, add
+from .._spectrum.eigensolvers import lanczos
+from .._types import Array
+
+_QUANTILES = (0.002, 0.2, 0.8, 0.998)
+_LEAST_SAVING = 10  # the least ratio of n to the compressed size
+
+
+def predict(problem: Problem, start: Array | None) -> tuple[Array, Array] | None:
+    """Multipliers and negative eigenvectors near the optimum, if the problem has this form."""
+    split, n = problem.G.split(), problem.G.n
+    if split is None or not problem.A.is_low_rank or not problem.A.m or split.diagonal.min() < 0:
+        return None
+    B = Columns(n, (*split.factors, *problem.A.frames))
+    poles = _poles(split.diagonal)
+    if not poles.size or _LEAST_SAVING * (poles.size + 1) * B.count > n:
+        return None
+    diagonal, small = _compressed(split.diagonal, B, poles)
+    loadings, frame = np.split(small, [split.columns.count], axis=1)
+    A = problem.A.seen_in(diagonal.size, lambda _: frame)
+    G = add(Diag(diagonal), Factored(loadings, split.core))
+    surrogate = replace(problem, G=G, A=A, trace=problem.trace * G.n / n, rtol=problem.rtol / 30)
+    point = _solve(surrogate, start)
+    if point is None:
+        return None
+    values, vectors = (a[..., : point.ritz.count] for a in (point.ritz.values, point.ritz.vectors))
+    pulled = A.parts[0].core(point.y) @ (frame.T @ vectors)
+    lifted = B.times(np.vstack([split.core @ (loadings.T @ vectors), -pulled]))
+    for part in chunks(*lifted.shape):
+        lifted[part] /= split.diagonal[part, None] - values
+    return point.y, lifted
+
+
+def _poles(diagonal: Array) -> Array:
+    """Spread over the diagonal's own distribution, and never so close that differences cancel."""
+    sample = diagonal[:: max(1, diagonal.size // 20_000)]
+    if not sample.any():
+        return np.empty(0)
+    poles = list(np.quantile(sample[sample > 0], _QUANTILES))
+    for k in range(1, len(poles)):
+        poles[k] = max(poles[k], 2 * poles[k - 1])
+    return np.array(poles)
+
+
+def _compressed(d: Array, B: Columns, poles: Array) -> tuple[Array, Array]:
+    """D and B in an orthonormal basis of the Krylov space in which D is diagonal."""
+    plain = B.gram()
+    first = [B.gram(1 / (d + s)) for s in poles]
+    gram, weighted = [[plain, *first]], [[B.gram(d)]]
+    for j, s in enumerate(poles):
+        row = [
+            B.gram((d + s) ** -2.0) if k == j else (first[j] - first[k]) / (t - s)
+            for k, t in enumerate(poles)
+        ]
+        gram.append([first[j], *row])
+        weighted[0].append(plain - s * first[j])  # d / (d + s) = 1 − s / (d + s)
+        weighted.append([weighted[0][-1], *(first[j] - t * row[k] for k, t in enumerate(poles))])
+    transform, _ = whitening(np.block(gram), 1e-11)
+    diagonal, rotation = np.linalg.eigh(symmetrized(transform.T @ np.block(weighted) @ transform))
+    return np.maximum(diagonal, d.min()), (transform @ rotation).T @ np.hstack(gram[0]).T
+
+
+def _solve(surrogate: Problem, start: Array | None) -> SubspacePoint | None:
+    """None if the surrogate does not settle quickly; the full problem then speaks for itself."""
+    dual = SubspaceDual(surrogate, lanczos, surrogate.G.n)
+    for sweep, point in zip(range(25), Subspace().iterate(dual, start), strict=False):
+        assert isinstance(point, SubspacePoint)
+        if sweep and surrogate.shortfall(point) <= 1:
+            return point
+    return None

@@ -1,0 +1,60 @@
+"""Running the chosen route."""
+
+import logging
+from dataclasses import replace
+
+from .._dual.problem import Problem
+from .._memory import ProblemTooLargeError, format_bytes
+from .._methods.driver import Outcome
+from .._methods.monitor import Monitor
+from .._spectrum.eigensolvers import TooManyNegatives
+from . import components, direct, entry_weights, pattern, reduction
+from .choice import SMALL, WAYS_OUT, Plan, choose, dense_plan, too_many
+from .request import Request
+
+logger = logging.getLogger("lowrank_sdls")
+
+_MINUTES_OF_DENSE = 6000  # from this size a dense solve takes minutes on a laptop
+
+
+def run(problem: Problem, request: Request, monitor: Monitor) -> tuple[Outcome, Plan]:
+    if request.pattern is None and (problem.G.n <= SMALL or problem.G.storage != "sparse"):
+        problem = replace(problem, A=problem.A.with_few_entries_framed())
+    plan = choose(problem, request)
+    try:
+        return _follow(plan, problem, request, monitor), plan
+    except TooManyNegatives as error:
+        plan = dense_plan(problem, f"more than {plan.room:,} eigenvalues proved negative")
+        if plan.route is None or request.eigensolver != "auto" or _named_subspace(request):
+            plan = too_many(problem, f"At least {error.count:,}", error.count)
+    return _follow(plan, problem, request, monitor), plan
+
+
+def _named_subspace(request: Request) -> bool:
+    return request.method is not None and request.method.spectrum == "subspace"
+
+
+def _follow(plan: Plan, problem: Problem, request: Request, monitor: Monitor) -> Outcome:
+    if plan.route is None:
+        raise ProblemTooLargeError(f"{plan.reason}. {WAYS_OUT}")
+    if plan.route == "dense" and problem.G.n >= _MINUTES_OF_DENSE:
+        logger.warning(
+            "Starting a dense solve of size %d, which needs about %s and may take many minutes, "
+            "because %s. For a sparse G, keep_pattern=True is far cheaper.",
+            *(problem.G.n, format_bytes(plan.memory), plan.reason),
+        )
+    else:
+        logger.info("Taking the %s route: %s.", plan.route, plan.reason)
+    match plan.route:
+        case "dense":
+            return direct.dense(problem, request, monitor)
+        case "subspace" | "partial":
+            return direct.matrix_free(problem, request, monitor, plan.room)
+        case "scalar-plus-low-rank":
+            return reduction.solve(problem, request, monitor)
+        case "components":
+            return components.solve(problem, request, monitor, lambda *part: run(*part)[0])
+        case "pattern":
+            return pattern.solve(problem, request, monitor)
+        case _:
+            return entry_weights.solve(problem, request, monitor)

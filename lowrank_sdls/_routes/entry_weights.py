@@ -1,0 +1,151 @@
+"""Minimising ‖H ∘ (X − G)‖ by the proximal point method.
+
+No change of variable turns this norm into the plain one. But each proximal step,
+
+    minimise ½‖X − X_k‖² + (1/2ε)‖H ∘ (X − G)‖²,
+
+is a standard problem about X_k with one *soft* constraint for each weighted entry. In the dual,
+softness only subtracts ½(ε/H²)y² from the bound, so Newton's method solves it as it is. The
+steps converge at a rate that improves as ε shrinks, whatever zeros H has.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._constraints import Box, ConstraintMap, Terms
+from .._dual.dense import DenseDual, DensePoint
+from .._dual.infeasibility import Infeasible
+from .._dual.problem import MARGIN, Dual, Hessian, Point, Problem, Solution
+from .._methods import Newton
+from .._methods.driver import Outcome, converge
+from .._methods.monitor import Halt, Monitor, Status
+from .._operators import Dense
+from .._spectrum.certify import BY_EIGENVALUES, UNVERIFIED, Evidence
+from .._types import TINY, Array
+from .request import EntryWeighting, Request
+
+_MAXITER = 500
+_MOST_NEWTON_STEPS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class _SoftPoint(Point):
+    hard: DensePoint
+    softness: Array
+
+    def hessian(self) -> Hessian:
+        inner, softness = self.hard.hessian(), self.softness
+        if inner.matrix is not None:
+            return Hessian.explicit(inner.matrix + np.diag(softness))
+        return Hessian(lambda h: inner.times(h) + softness * h, inner.diagonal + softness)
+
+    def solution(self) -> Solution:
+        return self.hard.solution()
+
+
+class _SoftDual(Dual):
+    def __init__(self, problem: Problem, softness: Array) -> None:
+        self.problem, self._softness, self._hard = problem, softness, DenseDual(problem)
+
+    def at(self, y: Array) -> _SoftPoint:
+        hard, give = self._hard.at(y), self._softness * y
+        smooth = hard.smooth - float(give @ y) / 2
+        return _SoftPoint(y, hard.values - give, smooth, hard.noise, 0.0, hard, self._softness)
+
+    def verify(self, point: Point) -> Evidence:
+        return BY_EIGENVALUES
+
+
+class _Steps:
+    """The proximal problems, and the certificate for the original one."""
+
+    def __init__(self, problem: Problem, weighting: EntryWeighting) -> None:
+        self.problem, self.target = problem, weighting.target
+        self.unit = float(weighting.weights.max() or 1.0) ** 2
+        self.squares = weighting.weights**2 / self.unit
+        n = problem.G.n
+        rows, cols = np.nonzero(np.triu(self.squares) > 1e-30)
+        entries = ConstraintMap.stack(n, [Terms.one_each(n, None, rows, cols)])
+        self.soft = entries.scaled(np.where(rows == cols, 1.0, np.sqrt(2)))
+        self.stiffness = self.squares[rows, cols]
+        projector = weighting.projector
+        on_face = self.soft if projector is None else self.soft.congruent(projector)
+        self.A = ConstraintMap.stack(n, [problem.A, on_face]).with_few_entries_framed()
+        wanted = self.soft.measure(Dense(self.target))
+        self.box = Box.stack(problem.box, Box.equal(wanted, np.full(rows.size, problem.norm / n)))
+
+    def dual(self, centre: Array, epsilon: float) -> _SoftDual:
+        G = Dense(centre)
+        about = replace(
+            self.problem, G=G, A=self.A, box=self.box, initial=self.A.measure(G), rtol=1e-12
+        )
+        softness = np.concatenate([np.zeros(self.problem.A.m), epsilon / self.stiffness])
+        return _SoftDual(replace(about, rescaled="no"), softness)
+
+    def judge(self, point: Point, X: Array, centre: Array, epsilon: float) -> tuple[float, float]:
+        """The objective at X, and how far from it the optimum can be.
+
+        M = ε(N − A*y) is dual feasible, and minimising the Lagrangian entry by entry loses
+        D²/2H² for D = H² ∘ (X − G) − M. Where H is zero or tiny, |D| times the range of an entry
+        bounds the loss instead; that range is exact when the diagonal is fixed.
+        """
+        problem, m = self.problem, self.problem.A.m
+        pull = self.squares * (X - self.target)
+        D = np.abs(pull - epsilon * (X - centre + self.soft.adjoint(point.y[m:]).toarray()))
+        spread = np.sqrt(np.maximum(X.diagonal(), X.diagonal().mean()))
+        reach = 2 * np.outer(spread, spread)
+        near = self.squares * reach > D
+        loss = np.sum(D[near] ** 2 / (2 * self.squares[near])) + D[~near] @ reach[~near]
+        y = epsilon * point.y[:m]
+        loss += np.abs(y) @ np.abs(problem.box.ascent(y, point.values[:m]))
+        objective = float(np.vdot(pull, X - self.target)) / 2
+        return objective, min(float(loss), objective)
+
+    def inner_error(self, point: Point, epsilon: float) -> float:
+        """How far Newton's residual moves X, in the proximal problem's own units."""
+        weights = np.concatenate([np.full(self.problem.A.m, 10.0), 1 + self.stiffness / epsilon])
+        return float(np.linalg.norm(weights * self.box.ascent(point.y, point.values)))
+
+
+def solve(problem: Problem, request: Request, monitor: Monitor) -> Outcome:
+    assert request.entry_weighting is not None
+    problem = replace(problem, offset=0.0)  # the target is G itself, not its projection
+    try:
+        plain = converge(Newton(), DenseDual(problem), None, 1e-3)
+    except Infeasible as proof:
+        return Outcome.before_starting(problem, Status.INFEASIBLE, "newton", proof.ray)
+    assert isinstance(plain, DensePoint)
+    steps, m = _Steps(problem, request.entry_weighting), problem.A.m
+    X = plain.positive_part()
+    epsilon = float(np.median(steps.stiffness)) if steps.stiffness.size else 1.0
+    y = np.concatenate([plain.y, np.zeros(steps.stiffness.size)])
+    objective, loss, status, multipliers = 0.0, 0.0, Status.CONVERGED, plain.y
+    try:
+        while True:
+            centre, error_before = X, loss or np.inf
+            for count, point in enumerate(Newton().iterate(steps.dual(centre, epsilon), y)):
+                assert isinstance(point, _SoftPoint)
+                X, multipliers = point.hard.positive_part(), epsilon * point.y[:m]
+                objective, loss = steps.judge(point, X, centre, epsilon)
+                values = point.values[:m]
+                violation = float(problem.box.violation(values).max(initial=0.0))
+                residual = float(np.linalg.norm(values - problem.box.clip(values)))
+                monitor.record(
+                    residual, violation, *(steps.unit * v for v in (objective, objective - loss))
+                )
+                if loss <= problem.allowance(objective) and violation <= MARGIN * problem.rtol:
+                    raise Halt(Status.CONVERGED)
+                monitor.check_limits(len(monitor.history), _MAXITER)
+                moved = np.linalg.norm(X - centre) + TINY
+                if steps.inner_error(point, epsilon) < 0.3 * moved or count == _MOST_NEWTON_STEPS:
+                    break
+            # A smaller ε makes the steps converge faster, and each of them harder.
+            factor = 0.2 if count <= 6 and loss > 1e-3 * error_before and epsilon > 1e-10 else 1.0
+            y, epsilon = point.y / factor, epsilon * factor
+    except Halt as halt:
+        status = halt.status
+    solution = Solution(Dense(X - problem.G.toarray()), X)
+    evidence = BY_EIGENVALUES if status is Status.CONVERGED else UNVERIFIED
+    scaled = (steps.unit * objective, steps.unit * (objective - loss))
+    return Outcome(status, "newton", steps.unit * multipliers, solution, *scaled, evidence)
