@@ -1,0 +1,203 @@
+"""From the caller's problem to the standard form, and back.
+
+The standard variable is X̃ = W^½ (X − floor) W^½, confined to a face of the cone if the
+constraints force null vectors on it. Each remaining constraint is scaled to unit norm.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._dual.problem import Problem, Solution
+from .._methods.monitor import Monitor
+from .._operators import Dense, Diag, Operator, add
+from .._spectrum.estimates import spectral_norm
+from .._types import EPS, Array
+from .faces import Face
+from .options import Weighting
+from .presolve import Contradiction, Presolved, presolve
+from .statement import Statement
+
+_VANISHED = 1e-12  # the share of its norm below which a projected constraint counts as zero
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """The checked options that shape the standard form."""
+
+    floor: Operator
+    weighting: Weighting | None
+    rtol: float
+    memory: float
+    rng: np.random.Generator
+    assume_psd: bool = False
+    keep_pattern: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class StandardForm:
+    problem: Problem
+    floor: Operator
+    weighting: Weighting | None
+    unprojected: Operator  # W^½ (G − floor) W^½
+    face: Face | None
+    face_change: Operator
+    presolved: Presolved
+    kept: Array  # the caller's number for each remaining constraint
+    norms: Array  # what each was divided by
+    diagonal: Array | None  # X's whole diagonal, if the constraints fix it
+
+    def to_standard(self, multipliers: Array) -> Array:
+        sources = self.presolved.sources[:, self.kept]
+        y = np.where(sources[0] == sources[1], 0.5, 1.0) * np.nan_to_num(
+            multipliers[sources], posinf=0, neginf=0
+        ).sum(axis=0)
+        return self.problem.box.admissible(y * self.norms)
+
+    def to_caller(self, y: Array) -> Array:
+        """Multipliers in the caller's scaling, each on the constraint whose bound it presses."""
+        owners = self.presolved.sources[(y > 0).astype(int), self.kept]
+        return np.bincount(owners, y / self.norms, self.presolved.unbounded.size).astype(float)
+
+    def correction(self, solution: Solution) -> Operator:
+        """X − G."""
+        change = add(self.face_change, solution.correction)
+        return change if self.weighting is None else change.congruent(self.weighting.inverse_root)
+
+    def array(self, solution: Solution) -> Array | None:
+        array = solution.array
+        if array is not None and self.weighting is not None:
+            array = Dense(array).congruent(self.weighting.inverse_root).toarray()
+        if array is not None:
+            self.floor.add_to(array)
+        return array
+
+
+def standardize(
+    G: Operator, diagonal: Array, statement: Statement, setting: Setting, monitor: Monitor
+) -> StandardForm:
+    """`diagonal` is G's, or an estimate of it."""
+    n, rtol, weighting, A = G.n, setting.rtol, setting.weighting, statement.A
+    floor, least_floor = _safe_floor(setting.floor, diagonal, statement, rtol)
+    at_floor = A.measure(floor) if _is_nonzero(floor) else np.zeros(A.m)
+    presolved = presolve(statement, at_floor, rtol, faces=not setting.keep_pattern)
+    fixed_diagonal = _fixed_diagonal(statement)
+    G, initial = add(G, floor.negated()), statement.initial - at_floor
+    diagonal, null_vectors = diagonal - floor.diagonal(), presolved.null_vectors
+    if weighting is not None:
+        G, A = G.congruent(weighting.root), A.congruent(weighting.inverse_root)
+        null_vectors = [weighting.inverse_root @ block for block in null_vectors]
+        diagonal = (
+            diagonal * weighting.root.diagonal() ** 2
+            if sp.issparse(weighting.root)
+            else G.diagonal()
+        )
+    unprojected, negatives, norms = G, 0 if setting.assume_psd else G.negative_bound(), A.norms()
+    live = norms > 0
+
+    face, face_change, offset = None, Diag(np.zeros(n)), 0.0
+    if null_vectors:
+        face = Face.of(null_vectors, setting.memory)
+        face_change, offset = face.change(G)
+        G, A = add(G, face_change), face.constraints(A)
+        diagonal = diagonal + face_change.diagonal()
+        before, norms = norms, A.norms()
+        live, initial = norms > _VANISHED * before, A.measure(G)
+
+    box = presolved.box
+    _check_vanished(statement, presolved, ~live, rtol)
+    kept = np.flatnonzero(live & (np.isfinite(box.lower) | np.isfinite(box.upper)))
+    A, norms = A if kept.size == A.m else A.take(kept), norms[kept]
+    box, initial = box.take(kept).scaled(1 / norms), initial[kept] / norms
+    needed = np.abs(box.clip(initial) - initial).max(initial=0.0)
+    norm = max(spectral_norm(unprojected, setting.rng), np.abs(diagonal).max(), needed) or 1.0
+    if not 1e-100 < norm < 1e100:
+        raise ValueError(f"G and the bounds have magnitude {norm:.1e}; scale them into 1e±100")
+
+    least_weight = 1.0 if weighting is None else weighting.least
+    rescaled: Literal["no", "alone", "with others"] = "no"
+    if fixed_diagonal is not None:
+        plain = face is None and A.m == n and A.on_entries is not None
+        rescaled = "alone" if plain else "with others"
+    problem = Problem(
+        G=G,
+        A=A.scaled(1 / norms),
+        box=box,
+        initial=initial,
+        rtol=rtol,
+        norm=float(norm),
+        trace=float(diagonal.sum()),
+        rng=setting.rng,
+        memory=setting.memory,
+        interrupt=monitor.check_time,
+        negatives=negatives,
+        assumed=setting.assume_psd,
+        offset=offset,
+        psd_ratio=1.0 if weighting is None else weighting.least / weighting.greatest,
+        psd_cap=rtol * least_floor * least_weight if least_floor > 0 else np.inf,
+        rescaled=rescaled,
+    )
+    return StandardForm(
+        problem,
+        floor,
+        weighting,
+        unprojected,
+        face,
+        face_change,
+        presolved,
+        kept,
+        norms,
+        fixed_diagonal,
+    )
+
+
+def _is_nonzero(floor: Operator) -> bool:
+    return not isinstance(floor, Diag) or bool(floor.values.any())
+
+
+def _safe_floor(
+    floor: Operator, diagonal: Array, statement: Statement, rtol: float
+) -> tuple[Operator, float]:
+    """The floor, raised by rounding if it is so small that rounding could break it; its least.
+
+    For a matrix the least diagonal entry stands in for the least eigenvalue.
+    """
+    least = float(floor.diagonal().min())
+    if least <= 0:
+        return floor, least
+    fixed = _fixed_diagonal(statement)
+    trace = np.abs(diagonal).sum() + (0.0 if fixed is None else np.abs(fixed).sum())
+    margin = 4 * EPS * trace - rtol * least / 4
+    return (add(floor, Diag(np.full(floor.n, margin))) if margin > 0 else floor), least
+
+
+def _fixed_diagonal(statement: Statement) -> Array | None:
+    part = statement.A.on_entries
+    if part is None:
+        return None
+    lone, rows, cols, scale = part.lone_terms()
+    chosen = (rows == cols) & statement.box.equality[lone]
+    diagonal = np.full(part.n, np.nan)
+    diagonal[rows[chosen][::-1]] = (statement.box.lower[lone] / scale)[chosen][::-1]
+    return None if np.isnan(diagonal).any() else diagonal
+
+
+def _check_vanished(
+    statement: Statement, presolved: Presolved, vanished: Array, rtol: float
+) -> None:
+    """A constraint whose matrix is zero, or has become so on the face, must allow the value zero."""
+    broken = np.flatnonzero(
+        vanished & (presolved.box.violation(np.zeros(vanished.size)) > rtol / 2)
+    )
+    if not broken.size:
+        return
+    if statement.A.norms()[broken[0]] == 0:
+        raise ValueError(
+            f"{statement.describe(broken[:1])} is zero for every X, and its bounds exclude zero"
+        )
+    involved = np.concatenate(
+        [broken[:1], np.setdiff1d(np.flatnonzero(presolved.unbounded), broken[:1])]
+    )
+    raise Contradiction(involved, "The first is zero in every X that the others allow.")
