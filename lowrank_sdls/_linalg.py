@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from ._types import TINY, Array, Matrix
 
 _CHUNK = 2**19  # entries in a temporary that should stay in cache
+_NARROW, _UNPACKED = 24, 600_000  # columns, and multiplications in one product
 SPARSE_DENSITY = 0.1  # below this, sparse products beat BLAS
 
 
@@ -52,12 +53,43 @@ def pair_dots(left: Matrix, right: Matrix, rows: Array, cols: Array) -> Array:
     return out
 
 
+def _row_batches(tall: Matrix, width: int) -> int:
+    """Rows in each batch of a product with a narrow block, or zero to leave it whole.
+
+    BLAS packs its operands before a large product, which for a few columns takes several times
+    longer than the arithmetic. It skips that for a small product.
+    """
+    if sp.issparse(tall) or not 1 < width <= _NARROW or not tall.flags.c_contiguous:
+        return 0
+    rows = _UNPACKED // max(1, tall.shape[1] * width)
+    return int(rows) if 8 <= rows <= len(tall) // 2 else 0
+
+
+def times(tall: Matrix, block: Array) -> Array:
+    """tall @ block."""
+    if not (rows := _row_batches(tall, block.shape[1])):
+        return np.asarray(tall @ block)
+    even, block = len(tall) - len(tall) % rows, np.ascontiguousarray(block)
+    out = np.empty((len(tall), block.shape[1]), np.result_type(tall, block))
+    np.matmul(_batched(tall[:even], rows), block, out=_batched(out[:even], rows))
+    out[even:] = tall[even:] @ block
+    return out
+
+
+def _batched(array: Array, rows: int) -> Array:
+    return array.reshape(len(array) // rows, rows, array.shape[1])
+
+
 def cross(left: Matrix, right: Matrix, weights: Array | None = None) -> Array:
     """left.T @ diag(weights) @ right, without a tall temporary."""
     if sp.issparse(right) and not sp.issparse(left):
         return cross(right, left, weights).T
     if weights is None:
-        return dense(left.T @ right)
+        if not (rows := _row_batches(left, right.shape[1])) or rows < left.shape[1]:
+            return dense(left.T @ right)
+        even = len(left) - len(left) % rows
+        parts = _batched(left[:even], rows).mT @ _batched(right[:even], rows)
+        return np.asarray(parts.sum(axis=0) + left[even:].T @ right[even:])
     if sp.issparse(left):
         return dense(left.multiply(weights[:, None]).T @ right)
     out = np.zeros((left.shape[1], right.shape[1]))

@@ -62,8 +62,9 @@ def own_threads() -> Iterator[None]:
 
 
 def workers() -> int:
+    """The threads at hand, or zero outside `own_threads`."""
     team = _team.get()
-    return 1 if team is None else team[1]
+    return 0 if team is None else team[1]
 
 
 def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:

@@ -16,9 +16,10 @@ from .._spectrum.certify import Evidence
 from .._spectrum.eigensolvers import Backend, negative_part
 from .._spectrum.ritz import Ritz, davidson, jacobi_davidson
 from .._types import EPS, Array
+from .count import Clearance, MatrixFreeDual
 from .dense import DenseDual, DensePoint
-from .partial import Clearance, MatrixFreeDual, PartialPoint, schur_point
 from .problem import Point, Problem, Solution
+from .schur import PartialPoint, schur_point
 
 _MOST_ANCHORED_FACTORS = 1500
 
@@ -43,7 +44,7 @@ class SubspaceDual(MatrixFreeDual):
         self._factors = split.factors if split and split.columns.count <= most else None
         self.basis = Basis(problem.G, (*(self._factors or ()), *problem.A.frames))
         self._sweeps = 0
-        self._sharpness = 0.4  # the residual allowed per unit of eigenvalue, for `magnification`
+        self._count = 0  # of negative pairs that the constraints cannot explain, at the last sweep
         self._width = 0 if self._factors is not None and problem.A.is_low_rank else 4
         if problem.A.is_low_rank and problem.negatives == 0:
             self._width = 0
@@ -51,7 +52,7 @@ class SubspaceDual(MatrixFreeDual):
 
     def remember(self, vectors: Array) -> None:
         self._grow(vectors)
-        self._sweeps = 4
+        self._sweeps, self._width = 7, 0
 
     def _grow(self, directions: Array) -> bool:
         self._restricted = None
@@ -117,14 +118,6 @@ class SubspaceDual(MatrixFreeDual):
         V = self.basis.lift(np.eye(self.basis.size))
         return Factored(np.hstack([V, point.ritz.residuals[:, :count]]), core)
 
-    def pushed_down(self, y: Array) -> int | None:
-        bound = super().pushed_down(y)
-        if not bound or not self.problem.A.is_low_rank:
-            return bound
-        # Dependent constraint vectors push fewer directions than there are multipliers.
-        values = np.linalg.eigvalsh(self.restricted.problem.A.adjoint(y).toarray())
-        return min(bound, int(np.count_nonzero(values > 16 * EPS * np.abs(values).max())))
-
     def expand(self, point: SubspacePoint) -> bool:
         """Enlarge the basis where the point needs it. False if nothing new was found."""
         ritz, W = point.ritz, self.problem.shifted(point.y)
@@ -138,9 +131,13 @@ class SubspaceDual(MatrixFreeDual):
             single = self.search.single and self._sweeps < 30
             corrections = jacobi_davidson(W, ritz, chosen, reduction, self._steps, single)
         if self._width:
-            found = self.glance(point, self._width)
-            self._width = min(2 * found.shape[1], 128)
+            # Several starts may find the same direction, so go by what the last ones added.
+            pushed = self.pushed_down(point.y) if self.problem.A.is_low_rank else None
+            unexplained = max(ritz.count - (pushed or 0), 0)
+            width = min(2 * (unexplained - self._count), 128) if self._sweeps else self._width
+            found = self.glance(point, width) if width > 0 else corrections[:, :0]
             corrections = np.hstack([corrections, found])
+            self._width, self._count = found.shape[1], unexplained
         self._sweeps += 1
         self.basis.restart(point.inner.eigenvectors[:, : ritz.values.size])
         return self._grow(corrections)
@@ -156,8 +153,8 @@ class SubspaceDual(MatrixFreeDual):
         depth = -ritz.values[: ritz.count]
         share = problem.allowance(point.bound(problem.box)) / (2 * max(ritz.count, 1))
         targets = np.sqrt(np.minimum(share, np.maximum(depth, self.search.tau) * np.sqrt(share)))
-        if self.rests_on_G(point):
-            targets = np.minimum(targets, self._sharpness * np.maximum(depth, self.search.tau))
+        if self.rests_on_probe:
+            targets = np.minimum(targets, 0.25 * np.maximum(depth, 10 * self.search.tau))
         if not problem.A.is_low_rank:  # constraints on entries feel R to first order
             worst = ritz.errors[: ritz.count].max(initial=0.0)
             targets = np.minimum(targets, 0.3 * worst / max(problem.shortfall(point), 1.0))
@@ -189,8 +186,5 @@ class SubspaceDual(MatrixFreeDual):
         tau, ritz = self.search.tau, point.ritz
         if self._width and point.ritz.count != self.ceiling(point.y):
             return True
-        if self.rests_on_G(point) and 1.35 < self.magnification(point, tau) < np.inf:
-            self._sharpness /= 2
-            return self._sharpness > 1e-3
         restless = ritz.errors[ritz.count :] > ritz.values[ritz.count :] + tau
-        return bool(restless.any()) and self._sweeps < 20
+        return bool(restless.any()) and self._sweeps < 4

@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from .._dual.partial import Clearance
+from .._dual.count import Clearance
 from .._methods.monitor import Status, Step
 from .._types import Array
 from .adjusted import AdjustedMatrix

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._dual.count import Clearance
 from .._dual.dense import untouched
 from .._dual.infeasibility import Infeasible, look_for_ray
-from .._dual.partial import Clearance
 from .._dual.problem import Dual, Point, Problem, Solution
 from .._spectrum.certify import UNVERIFIED, Evidence
 from .._types import Array

@@ -1,18 +1,30 @@
 """Operators whose entries are stored: dense, sparse and diagonal."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg import Columns, cross, dense, symmetrized
+from .._linalg import Columns, cross, dense, symmetrized, times
 from .._threads import parallel_map, workers
 from .._types import Array, Matrix
 from .base import Operator, Split
 
 _WORTH_THREADS = 300_000  # multiplications in one product
+_WORTH_COMPILING = 400_000  # nonzeros; loading the kernel takes half a second, once
+_WORTH_PACKING = 12  # nonzeros in a row; the kernel copies the block on the way in and out
+
+
+@cache
+def _kernel() -> Callable[[Matrix, Array, list[tuple[int, int]]], Array] | None:
+    try:
+        from .kernel import sparse_times
+    except ImportError:  # Numba lags behind NumPy at times; SciPy's product is only slower
+        return None
+    return sparse_times
 
 
 def stored(matrix: Matrix) -> Operator:
@@ -31,7 +43,7 @@ class Dense(Operator):
         return len(self.array)
 
     def matmat(self, block: Array) -> Array:
-        return np.asarray(self.array @ block)
+        return times(self.array, block)
 
     def entries(self, rows: Array, cols: Array) -> Array:
         return np.asarray(self.array[rows, cols])
@@ -76,17 +88,25 @@ class Sparse(Operator):
         return int(self.matrix.shape[0])
 
     def matmat(self, block: Array) -> Array:
+        """Inside `own_threads`, which marks a long run of products, the fast paths pay."""
+        matrix, width = self.matrix, block.shape[1]
         block = np.ascontiguousarray(block)
-        if workers() == 1 or self.matrix.nnz * block.shape[1] < _WORTH_THREADS:
-            return np.asarray(self.matrix @ block)
-        return np.vstack(parallel_map(lambda band: band @ block, self._bands))
+        if not workers() or matrix.nnz * width < _WORTH_THREADS:
+            return np.asarray(matrix @ block)
+        heavy = matrix.nnz >= max(_WORTH_COMPILING, _WORTH_PACKING * self.n)
+        if heavy and width > 1 and block.dtype == matrix.dtype and (kernel := _kernel()):
+            return kernel(matrix, block, self._bands)
+        return np.vstack(parallel_map(lambda band: band @ block, self._band_matrices))
 
     @cached_property
-    def _bands(self) -> list[Matrix]:
+    def _bands(self) -> list[tuple[int, int]]:
         """Runs of rows with equal shares of the entries, one for each thread."""
         shares = np.linspace(0, self.matrix.nnz, workers() + 1)[1:-1]
-        edges = [0, *np.searchsorted(self.matrix.indptr, shares), self.n]
-        return [self.matrix[start:stop] for start, stop in pairwise(edges)]
+        return list(pairwise([0, *np.searchsorted(self.matrix.indptr, shares).tolist(), self.n]))
+
+    @cached_property
+    def _band_matrices(self) -> list[Matrix]:
+        return [self.matrix[start:stop] for start, stop in self._bands]
 
     def entries(self, rows: Array, cols: Array) -> Array:
         return dense(self.matrix[rows, cols]) if rows.size else np.empty(0)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg import Columns, chunks, cross, dense, pair_dots, span, symmetrized
+from .._linalg import Columns, chunks, cross, dense, pair_dots, span, symmetrized, times
 from .._types import EPS, Array, Matrix
 from .base import Operator, Split
 
@@ -48,7 +48,7 @@ class Factored(Operator):
         return int(self.factor.shape[0])
 
     def matmat(self, block: Array) -> Array:
-        return np.asarray(self.factor @ (self.core @ (self.factor.T @ block)))
+        return times(self.factor, self.core @ cross(self.factor, block))
 
     def entries(self, rows: Array, cols: Array) -> Array:
         if sp.issparse(self.factor):
@@ -89,7 +89,10 @@ class Factored(Operator):
         return Split(np.broadcast_to(0.0, self.n), (self.factor,), (self.core,))
 
     def single(self) -> Operator:
-        return Factored(self.factor.astype(np.float32), self.core.astype(np.float32))
+        live = np.flatnonzero(abs(self.core).sum(axis=0))  # slack constraints need no product
+        factor = self.factor[:, live].astype(np.float32)
+        factor = factor if sp.issparse(factor) else np.ascontiguousarray(factor)
+        return Factored(factor, self.core[live][:, live].astype(np.float32))
 
     @property
     def storage(self) -> str:

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._dual.count import BYTES_PER_PAIR, capacity
 from .._dual.dense import DENSE_BYTES
-from .._dual.partial import BYTES_PER_PAIR, capacity
 from .._dual.problem import Problem
 from .._memory import format_bytes
 from .._methods import METHODS, Method
@@ -115,10 +115,13 @@ def _expected_count(problem: Problem) -> int:
     pushed = problem.A.adjoint(-y).negative_bound()
     if problem.negatives is not None and pushed is not None and problem.negatives + pushed <= 200:
         return min(problem.negatives + pushed, n)
-    # Where the dense route fits, a poor guess costs only time.
-    steps = 16 if DENSE_BYTES * n**2 <= problem.memory else 50
-    tau = problem.psd_tolerance(abs(problem.trace))
-    return census(problem.shifted(y), tau, problem.rng, steps).negatives
+    W, tau = problem.shifted(y), problem.psd_tolerance(abs(problem.trace))
+    if DENSE_BYTES * n**2 > problem.memory:
+        return census(W, tau, problem.rng, 50).negatives
+    # The dense route fits, so a poor guess costs only time, and a quick one will do.
+    if W.storage == "dense" and 1e-15 < problem.norm < 1e15 and (rough := W.single()) is not None:
+        return census(rough, max(tau, 1e-6 * problem.norm), problem.rng, 16, np.float32).negatives
+    return census(W, tau, problem.rng, 24).negatives
 
 
 def objection(method: Method, problem: Problem, request: Request) -> str | None:

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._dual.count import signature
 from .._dual.dense import DENSE_BYTES, DenseDual
 from .._dual.infeasibility import Infeasible
-from .._dual.partial import PartialDual, signature
+from .._dual.partial import PartialDual
 from .._dual.problem import Problem
 from .._dual.subspace import SubspaceDual
 from .._memory import require

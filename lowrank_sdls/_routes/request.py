@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._dual.partial import Clearance
+from .._dual.count import Clearance
 from .._methods import Method
 from .._types import Array, Matrix
 

@@ -8,9 +8,7 @@ import scipy.linalg
 from .._linalg import column_norms
 from .._operators import Operator, Split
 from .._types import EPS, TINY, Array
-from .krylov import probe
-
-_LONGEST_PROBE = 200_000
+from .krylov import longest_probe, probe
 
 
 class Evidence(NamedTuple):
@@ -39,7 +37,7 @@ def certify(
     fits = operator.storage == "dense" and 16 * n**2 <= memory
     if fits and _has_cholesky(operator, tau):
         return Evidence("proved", "a Cholesky factorisation")
-    directions, clear = probe(operator, tau, rng, 1, min(_LONGEST_PROBE, 1000 + 50 * n))
+    directions, clear = probe(operator, tau, rng, 1, longest_probe(n))
     if directions.size:
         return directions
     return _BY_PROBE if clear else _PROBE_UNFINISHED

@@ -15,11 +15,10 @@ import numpy as np
 from .._operators import Factored, Operator, add
 from .._types import EPS, Array
 from .basis import Basis
-from .krylov import probe
+from .krylov import probe_from
 from .ritz import Ritz, jacobi_davidson
 
-GLANCE = 30
-"""Steps in a probe that looks only for clearly negative eigenvalues."""
+_GLANCE = 30  # steps in a probe that looks only for clearly negative eigenvalues
 
 
 class TooManyNegatives(Exception):
@@ -68,23 +67,32 @@ def negative_part(
     search: Search,
     *,
     bound: int | None = None,
-    probe_steps: int = GLANCE,
 ) -> NegativePart:
     """The negative eigenpairs that `start` leads to or a probe reveals; at most `bound` exist."""
     tolerance = max(tolerance, search.rounding)
-    width = 2
+    width, known = 2, 0
     for _ in range(60):
         guards = 1 if bound is None else min(8, max(0, bound - start.shape[1] + 2), bound)
         ritz = backend(operator, start, guards, tolerance, search)
         accurate = bool(np.all(ritz.errors[: ritz.count] <= 2 * tolerance))
         if ritz.count in (bound, operator.n):
             return NegativePart(ritz, accurate)
-        found = probe(deflated(operator, ritz, search), search.tau, search.rng, width, probe_steps)
-        if not found.directions.size:
-            return NegativePart(ritz, accurate and (found.clear or probe_steps == GLANCE))
-        start = np.hstack([ritz.vectors, found.directions])
-        width = min(max(2 * found.directions.shape[1], ritz.count // 2), operator.n, 128)
+        found = glance(deflated(operator, ritz, search), width, search)
+        if not found.size:
+            return NegativePart(ritz, accurate)
+        start = np.hstack([ritz.vectors, found])
+        # Several starts may find the same direction, so go by what the last ones added.
+        width = int(np.clip(2 * (ritz.count - known), 2, min(operator.n, 128)))
+        known = ritz.count
     return NegativePart(ritz, False)
+
+
+def glance(operator: Operator, width: int, search: Search) -> Array:
+    """Negative directions from a short probe. Finding none proves nothing."""
+    starts, tau = search.rng.standard_normal((operator.n, width)), search.tau
+    if search.single and (rough := operator.single()) is not None:
+        operator, starts, tau = rough, starts.astype(np.float32), max(tau, 1e-5 * search.norm)
+    return probe_from(operator, tau, starts, lambda _: 1e-4, _GLANCE).directions
 
 
 def deflated(operator: Operator, ritz: Ritz, search: Search) -> Operator:

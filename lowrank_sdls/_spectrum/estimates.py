@@ -38,25 +38,29 @@ class Census(NamedTuple):
     greatest: float
 
 
-def census(operator: Operator, tau: float, rng: np.random.Generator, steps: int) -> Census:
+def census(
+    operator: Operator, tau: float, rng: np.random.Generator, steps: int, dtype: type = float
+) -> Census:
     """Count the eigenvalues below −tau by stochastic Lanczos quadrature.
 
     Each start gives a Gauss rule for the spectral density (Ubaru, Chen and Saad, 2017). Ritz
     values stay inside the spectrum, so a PSD operator is never reported otherwise.
     """
     n, width, steps = operator.n, 4, min(steps, operator.n)
-    current = rng.standard_normal((n, width))
+    current = rng.standard_normal((n, width)).astype(dtype)
     current /= column_norms(current)
-    previous, coupling, largest = np.zeros_like(current), np.zeros(width), TINY
+    previous, coupling, largest = np.zeros_like(current), np.zeros(width, dtype), TINY
     jacobi = np.zeros((width, steps + 1, steps + 1))
     for k in range(steps):
         product = operator.matmat(current)
         largest = max(largest, float(column_norms(product).max()))
         product -= coupling * previous
         jacobi[:, k, k] = column_dots(current, product)
-        product -= jacobi[:, k, k] * current
+        product -= jacobi[:, k, k].astype(dtype) * current
         coupling = column_norms(product)
-        coupling[coupling < 1e-10 * largest] = 0.0  # an invariant subspace: this start is done
+        coupling[coupling < np.finfo(dtype).eps ** 0.7 * largest] = (
+            0.0  # an invariant subspace: this start is done
+        )
         jacobi[:, k + 1, k] = coupling
         previous, current = current, product / np.where(coupling > 0, coupling, np.inf)
     nodes, vectors = np.linalg.eigh(jacobi[:, :steps, :steps])

@@ -88,12 +88,22 @@ def probe(
     operator: Operator, tau: float, rng: np.random.Generator, width: int, steps: int
 ) -> Probe:
     """Look for eigenvalues below −tau from `width` random starts."""
-    solved = conjugate_gradients(
-        operator.matmat,
-        rng.standard_normal((operator.n, width)),
-        np.full(width, tau),
-        lambda step: _STRICT_MISS if step < _PATIENCE else _LENIENT_MISS,
-        steps,
-    )
-    found = solved.columns[:, solved.indefinite]
+
+    def goal(step: int) -> float:
+        return _STRICT_MISS if step < _PATIENCE else _LENIENT_MISS
+
+    return probe_from(operator, tau, rng.standard_normal((operator.n, width)), goal, steps)
+
+
+def probe_from(
+    operator: Operator, tau: float, starts: Array, goal: Callable[[int], float], steps: int
+) -> Probe:
+    """`clear` if no eigenvector below −tau has a component of `goal` or more in any start."""
+    shifts = np.full(starts.shape[1], tau)
+    solved = conjugate_gradients(operator.matmat, starts, shifts, goal, steps)
+    found = solved.columns[:, solved.indefinite].astype(float)
     return Probe(found / column_norms(found), bool(solved.converged.all()))
+
+
+def longest_probe(n: int) -> int:
+    return min(200_000, 1000 + 50 * n)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._linalg import chunks, column_norms
+from .._linalg import chunks, column_norms, cross, times
 from .._operators import Operator
 from .._types import TINY, Array
 from .krylov import conjugate_gradients
@@ -41,7 +41,7 @@ def deflated_solve(
     """Solve (W + shifts_j) t_j = rhs_j on the complement of `basis`, in the precision of `rhs`."""
 
     def deflate(block: Array) -> Array:
-        block -= basis @ (basis.T @ block)
+        block -= times(basis, cross(basis, block))
         return block
 
     rhs = deflate(rhs.copy())
