@@ -20,6 +20,7 @@ from ._front.diagnose import Diagnosis, diagnose
 from ._front.models import FactorModel, SampleCovariance
 from ._front.result import Certificate, ConvergenceWarning, Result
 from ._front.solve import nearest_correlation, nearest_covariance, nearest_psd, solve
+from ._front.storage import load
 from ._memory import ProblemTooLargeError
 from ._methods import Bisection, GuardedNewton, ProjectedGradient, QuasiNewton
 from ._methods.monitor import Status, Step
@@ -50,6 +51,7 @@ __all__ = [
     "Trace",
     "Variance",
     "diagnose",
+    "load",
     "nearest_correlation",
     "nearest_covariance",
     "nearest_psd",

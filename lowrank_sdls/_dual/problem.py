@@ -49,7 +49,7 @@ class Problem:
     def allowance(self, objective: float) -> float:
         """The error permitted in the objective."""
         relative = MARGIN * self.rtol * (max(objective, 0.0) + self.offset)
-        return relative + self.G.n * self.rounding**2
+        return relative + max(self.G.n, 1) * self.rounding**2
 
     def psd_tolerance(self, trace: float) -> float:
         """τ: how far below zero an eigenvalue may go unnoticed, for an X of this trace."""

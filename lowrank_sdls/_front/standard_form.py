@@ -170,7 +170,12 @@ def _safe_floor(
     fixed = _fixed_diagonal(statement)
     trace = np.abs(diagonal).sum() + (0.0 if fixed is None else np.abs(fixed).sum())
     margin = 4 * EPS * trace - rtol * least / 4
-    return (add(floor, Diag(np.full(floor.n, margin))) if margin > 0 else floor), least
+    if margin <= 0:
+        return floor, least
+    raised = add(floor, Diag(np.full(floor.n, margin)))
+    values = statement.A.measure(raised)
+    breaks_a_bound = np.any((values - statement.box.clip(values)) * statement.A.signs() > 0)
+    return floor if breaks_a_bound else raised, least
 
 
 def _fixed_diagonal(statement: Statement) -> Array | None:

@@ -169,7 +169,7 @@ def _sized(
         own = np.where(np.isfinite(bound), np.abs(bound), 0.0)
         # A bound computed from a singular G is zero give or take rounding, and of either sign.
         zero = (own == 0) | (
-            (own <= noise) & ((np.abs(initial) <= noise) | (bound * A.signs() < 0))
+            (own <= noise) & ((np.abs(initial) <= noise) | (np.sign(bound) * A.signs() < 0))
         )
         return np.where(
             zero, np.maximum(natural, least), np.where(is_variance, own, np.maximum(own, least))

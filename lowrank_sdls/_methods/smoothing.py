@@ -5,9 +5,11 @@ are rounded off by φ(ε, t), a smooth max(t, 0), and Newton's method drives ε 
 the residual. The Jacobian is not symmetric when there are inequalities, so BiCGStab solves for
 the step, with a diagonal preconditioner.
 
-Two departures from the slides. φ is Huber's function, which equals max(t, 0) outside ±ε/2, so
-the multipliers of slack bounds end at zero. And everything is measured in units of a typical
-bound, which makes the method independent of scale.
+Three departures from the slides. φ is Huber's function, which equals max(t, 0) outside ±ε/2, so
+the multipliers of slack bounds end at zero. Everything is measured in units of a typical
+bound, which makes the method independent of scale. And if the residual stops falling, as it can
+with dependent or barely feasible constraints, ε is set to zero and semismooth Newton finishes:
+its line search is on the dual bound, which has no flat spots.
 """
 
 from collections.abc import Iterator
@@ -20,9 +22,11 @@ from .._dual.dense import DenseDual, DensePoint
 from .._dual.problem import Point
 from .._types import Array
 from .base import MethodOn
+from .newton import newton_steps
 from .model import start_without_cone
 
 _FIRST_EPSILON, _SHRINK, _KAPPA = 0.05, 0.2, 1e-3
+_MOST_STEPS = 35
 
 
 @dataclass(frozen=True)
@@ -36,19 +40,20 @@ class SmoothingNewton(MethodOn[DenseDual]):
         yield point
         unit = float(np.median(np.maximum(box.lower_size, box.upper_size)))
         state = _Smoothed(point, _FIRST_EPSILON * unit, unit)
-        while True:
+        for _ in range(_MOST_STEPS):
             aim = _SHRINK * _FIRST_EPSILON * unit * min(1.0, state.merit)
             shrink = min(aim - state.epsilon, 0.0)
             step = state.newton_step(shrink)
-            for length in 0.5 ** np.arange(30):
+            for length in 0.5 ** np.arange(10):
                 moved = dual.at(state.point.y + length * step)
                 trial = _Smoothed(moved, max(state.epsilon + length * shrink, 1e-16 * unit), unit)
                 if trial.merit <= (1 - 1e-4 * length) * state.merit:
                     break
             else:
-                return
+                break
             state = trial
             yield _presentable(dual, state.point)
+        yield from newton_steps(dual, dual.at(box.admissible(state.point.y)))
 
 
 def _presentable(dual: DenseDual, point: DensePoint) -> DensePoint:

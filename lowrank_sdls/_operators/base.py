@@ -81,7 +81,7 @@ class Operator(ABC):
 
     def congruent(self, frame: Matrix) -> "Operator":
         """FᵀAF for the frame F, keeping what structure there is."""
-        return Congruent(self, frame)
+        return Congruent.of(self, frame)
 
     def negated(self) -> "Operator":
         raise TypeError("its entries or factors must be at hand, and it is known by products only")
@@ -132,6 +132,10 @@ class Congruent(Operator):
     inner: Operator
     frame: Matrix
 
+    @classmethod
+    def of(cls, inner: Operator, frame: Matrix) -> "Congruent":
+        return cls(inner, sp.csc_array(frame) if sp.issparse(frame) else frame)
+
     @property
     def n(self) -> int:
         return int(self.frame.shape[1])
@@ -154,7 +158,7 @@ class Congruent(Operator):
         return out
 
     def congruent(self, frame: Matrix) -> Operator:
-        return Congruent(self.inner, self.frame @ frame)
+        return Congruent.of(self.inner, self.frame @ frame)
 
     def negative_bound(self) -> int | None:
         return self.inner.negative_bound()

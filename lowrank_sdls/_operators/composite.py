@@ -129,7 +129,7 @@ class Watched(Operator):
 
     def congruent(self, frame: Matrix) -> Operator:
         if self.storage in OPAQUE:
-            return Congruent(self, frame)
+            return Congruent.of(self, frame)
         return Watched(self.inner.congruent(frame), self.report)
 
     def negative_bound(self) -> int | None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from .._dual.problem import Problem
 from .._memory import ProblemTooLargeError, format_bytes
 from .._methods.driver import Outcome
-from .._methods.monitor import Monitor
+from .._methods.monitor import Monitor, Status
 from .._spectrum.eigensolvers import TooManyNegatives
 from . import components, direct, entry_weights, pattern, reduction
 from .choice import SMALL, WAYS_OUT, Plan, choose, dense_plan, too_many
@@ -21,12 +21,19 @@ def run(problem: Problem, request: Request, monitor: Monitor) -> tuple[Outcome, 
     if request.pattern is None and (problem.G.n <= SMALL or problem.G.storage != "sparse"):
         problem = replace(problem, A=problem.A.with_few_entries_framed())
     plan = choose(problem, request)
+    open_choice = request.eigensolver == "auto" and not _named_subspace(request)
     try:
-        return _follow(plan, problem, request, monitor), plan
+        outcome = _follow(plan, problem, request, monitor)
     except TooManyNegatives as error:
         plan = dense_plan(problem, f"more than {plan.room:,} eigenvalues proved negative")
-        if plan.route is None or request.eigensolver != "auto" or _named_subspace(request):
+        if plan.route is None or not open_choice:
             plan = too_many(problem, f"At least {error.count:,}", error.count)
+    else:
+        stuck = plan.route == "subspace" and outcome.status in (Status.STALLED, Status.UNVERIFIED)
+        second = dense_plan(problem, "the subspace method stalled")
+        if not (stuck and open_choice and second.route and problem.G.n < _MINUTES_OF_DENSE):
+            return outcome, plan
+        plan = second
     return _follow(plan, problem, request, monitor), plan
 
 

@@ -48,10 +48,10 @@ def conjugate_gradients(
     live, shifts = np.arange(count), shifts.astype(rhs.dtype)
     x, r, p = np.zeros_like(rhs, order="C"), rhs.copy(), rhs.copy()
     squares = column_dots(r, r)
-    history = 1 / np.maximum(squares.astype(float), TINY)
+    history = 1 / np.maximum(squares.astype(float), TINY)  # Σ ‖r_k‖⁻²
     bent = np.zeros(count, bool)
     for step in range(steps + 1):
-        reached = history * goal(step) ** 2 >= 1 if callable(goal) else squares <= goal[live] ** 2
+        reached = goal(step) ** 2 >= 1 / history if callable(goal) else squares <= goal[live] ** 2
         ended = reached | bent | (step == steps)
         if ended.any():
             out.columns[:, live[ended]] = x[:, ended]
