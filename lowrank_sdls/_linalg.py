@@ -99,9 +99,11 @@ def cross(left: Matrix, right: Matrix, weights: Array | None = None) -> Array:
 
 
 def symmetrized(square: Array) -> Array:
-    out: Array = square + np.swapaxes(square, -1, -2)
-    out *= 0.5
-    return out
+    """(A + Aᵀ) / 2, in place."""
+    for a, b in tiles(len(square)):
+        mean = (square[a, b] + square[b, a].T) / 2
+        square[a, b], square[b, a] = mean, mean.T
+    return square
 
 
 def side_by_side(blocks: Sequence[Matrix]) -> Matrix:
@@ -112,6 +114,20 @@ def side_by_side(blocks: Sequence[Matrix]) -> Matrix:
     if stored <= SPARSE_DENSITY * blocks[0].shape[0] * sum(block.shape[1] for block in blocks):
         return sp.hstack([sp.csc_array(block) for block in blocks], format="csc")
     return np.hstack([dense(block) for block in blocks])
+
+
+def occurring(size: int, *indices: Array) -> Array:
+    """The distinct indices, in order. For a million of them np.unique is fifty times slower."""
+    seen = np.zeros(size, bool)
+    for some in indices:
+        seen[some] = True
+    return np.flatnonzero(seen)
+
+
+def tiles(n: int) -> Iterator[tuple[slice, slice]]:
+    """The upper triangle in squares small enough to be transposed in cache."""
+    edges = list(chunks(n, 1, 128))
+    return ((a, b) for i, a in enumerate(edges) for b in edges[i:])
 
 
 def unit_vectors(n: int, indices: Array) -> Matrix:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg import unit_vectors
+from .._linalg import occurring, unit_vectors
 from .._operators import Diag, Operator, add
 from .._types import Array, Matrix
 from .terms import Terms
@@ -126,6 +126,6 @@ class ConstraintMap:
     def with_few_entries_framed(self) -> "ConstraintMap":
         """Treat constraints on a few entries as the low-rank ones that they are."""
         entries = self.on_entries
-        if entries is None or np.union1d(entries.rows, entries.cols).size > _FEW_INDICES:
+        if entries is None or occurring(self.n, entries.rows, entries.cols).size > _FEW_INDICES:
             return self
         return self.of(self.n, self.m, [part.framed() for part in self.parts])

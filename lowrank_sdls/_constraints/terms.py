@@ -15,7 +15,16 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg import Columns, column_dots, cross, dense, pair_dots, side_by_side, unit_vectors
+from .._linalg import (
+    Columns,
+    column_dots,
+    cross,
+    dense,
+    occurring,
+    pair_dots,
+    side_by_side,
+    unit_vectors,
+)
 from .._operators import Diag, Factored, Operator, Sparse
 from .._types import Array, Matrix
 
@@ -143,7 +152,7 @@ class Terms:
     def take(self, index: Array) -> "Terms":
         """Some of the constraints, without the terms and frame columns they do not use."""
         coefficients = self.coefficients[index]
-        live = np.unique(coefficients.indices)
+        live = occurring(self.rows.size, coefficients.indices)
         kept = Terms(self.n, self.frame, self.rows[live], self.cols[live], coefficients[:, live])
         return kept if self.frame is None else kept.framed()
 

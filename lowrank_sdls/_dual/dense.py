@@ -70,7 +70,8 @@ class DenseDual(Dual):
         large = problem.G.n >= _WORTH_SINGLE and 1e-15 < problem.norm < 1e15
         self.single_products = mixed and large and self.complete
         self._single = self.single_products and problem.A.m > 0
-        self._shortfall = np.inf
+        self._shortfall, self._blur = np.inf, 0.0  # of the latest point, and its eigenvalues
+        self._dominant: tuple[Array, float] | None = None
 
     @cached_property
     def _square(self) -> float:
@@ -92,29 +93,52 @@ class DenseDual(Dual):
             values = frame.measure(positive, slice(count, None))
         else:
             values = self.problem.initial - gram_y + frame.measure(negative, slice(count))
-        blur = 4 * (_EPS_SINGLE if self._single else EPS) * np.abs(eigenvalues).max(initial=0.0)
-        noise += blur * (positive if from_positive else negative).sum()
+        noise += self._blur * (positive if from_positive else negative).sum()
         point = DensePoint(y, values, smooth, noise, 0.0, self, eigenvalues, eigenvectors, frame)
         if self.single_products:
-            self._review_precision(point, blur)
+            self._review_precision(point)
         return point
 
     def _decompose(self, y: Array) -> tuple[Array, Array]:
         W = self._G.copy()
         self._A.adjoint(-y).add_to(W)
         if not self._single:
-            return np.linalg.eigh(W)
+            values, vectors = np.linalg.eigh(W)
+            self._blur = 4 * EPS * float(np.abs(values).max(initial=0.0))
+            return values, vectors
+        removed = self._shrink_dominant(W)
         # NumPy would widen float32 to float64 inside eigh.
         values, vectors = scipy.linalg.eigh(
             W.astype(np.float32).T, driver="evd", overwrite_a=True, check_finite=False
         )
-        return values.astype(float), vectors
+        self._blur = 4 * _EPS_SINGLE * float(np.abs(values).max())
+        values = values.astype(float)
+        values[-1] += removed
+        rest = float(np.abs(values[:-1]).max())
+        self._dominant = (vectors[:, -1].astype(float), rest) if values[-1] > 3 * rest else None
+        return values, vectors
 
-    def _review_precision(self, point: DensePoint, blur: float) -> None:
+    def _shrink_dominant(self, W: Array) -> float:
+        """Lower a dominant eigenvalue (a market factor, say) in place, and return by how much.
+
+        The error of float32 is relative to ‖W‖₂, so this buys about a digit.
+        """
+        if self._dominant is None:
+            return 0.0
+        vector, rest = self._dominant
+        for _ in range(10):
+            vector = W @ vector
+            value = float(np.linalg.norm(vector))
+            vector /= value
+        removed = max(value - 1.5 * rest, 0.0)
+        Factored.weighted(vector[:, None], -removed).add_to(W)
+        return removed
+
+    def _review_precision(self, point: DensePoint) -> None:
         shortfall, before = self.problem.shortfall(point), self._shortfall
         rate = shortfall / before if 0 < before < np.inf else 0.2
         residual = np.abs(self.problem.box.ascent(point.y, point.values)).max(initial=0.0)
-        if shortfall * rate**1.5 < 1 or residual < blur:
+        if shortfall * rate**1.5 < 3 or residual < 2 * self._blur:
             self._single = False
         elif rate > 0.9 and not self._single:  # slow progress: rule out the Hessian as its cause
             self.single_products = False

@@ -15,6 +15,7 @@ class PartialDual(MatrixFreeDual):
 
     _vectors: Array | None = None
     _accuracy = np.inf
+    _count = 0
     _sharp = False
 
     def remember(self, vectors: Array) -> None:
@@ -29,8 +30,13 @@ class PartialDual(MatrixFreeDual):
         start = self._first_vectors() if self._vectors is None else self._vectors
         accuracy = min(self._accuracy, 1e-2 * abs(problem.trace) / W.n or problem.norm)
         for _ in range(12):
-            ritz, _ = negative_part(self.backend, W, start, accuracy, self.search, bound=ceiling)
+            pushed = self.pushed_down(y) if problem.A.is_low_rank else None
+            guards = 1 if pushed is None else min(max(pushed - self._count, 0), 8)
+            ritz, _ = negative_part(
+                self.backend, W, start, accuracy, self.search, bound=ceiling, guards=guards
+            )
             point = schur_point(problem, y, ritz, self.search.tau)
+            self._count = ritz.count
             start, wanted = ritz.vectors, self._wanted_accuracy(point)
             reached = float(ritz.errors[: ritz.count].max(initial=0.0))
             if reached <= 2 * wanted or accuracy <= wanted:

@@ -64,7 +64,7 @@ class Problem:
 
         The objective of a slightly infeasible X can err either way: by Σ|y_i r_i| to first
         order in the residuals r, and by ½‖r‖² where y is still zero. Scaling to an exact
-        diagonal cancels the first of these and magnifies the second by up to tr X.
+        diagonal cancels the first of these and magnifies the second by up to ‖X‖₂.
         """
         y, values = point.y, point.values
         blur = self.rounding + 16 * EPS * np.abs(values)
@@ -73,7 +73,8 @@ class Problem:
         first, second = np.abs(y) @ slack, outside @ outside / 2
         infeasibility = self.violation(point) / (MARGIN * self.rtol)
         if self.rescaled != "no":
-            reach = np.abs(values).sum() + np.abs(y).max(initial=0.0)
+            spectral = self.norm + np.sqrt(2 * point.objective)  # about ‖X‖₂ and ‖N‖₂ together
+            reach = min(np.abs(values).sum(), spectral) + np.abs(y).max(initial=0.0)
             second = reach * outside @ (outside / self.box.upper_size)
         if self.rescaled == "alone":
             first, infeasibility = 0.0, infeasibility / 100

@@ -45,9 +45,10 @@ class SubspaceDual(MatrixFreeDual):
         self.basis = Basis(problem.G, (*(self._factors or ()), *problem.A.frames))
         self._sweeps = 0
         self._count = 0  # of negative pairs that the constraints cannot explain, at the last sweep
-        self._width = 0 if self._factors is not None and problem.A.is_low_rank else 4
-        if problem.A.is_low_rank and problem.negatives == 0:
-            self._width = 0
+        # Random starts in the next glance. A dense product costs the same for 16 columns as for 4.
+        self._width = 16 if problem.G.storage == "dense" else 4
+        if problem.A.is_low_rank and (self._factors is not None or problem.negatives == 0):
+            self._width = 0  # an inertia count, or the guards, will find them all
         self._restricted: DenseDual | None = None
 
     def remember(self, vectors: Array) -> None:

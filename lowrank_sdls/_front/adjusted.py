@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from .._linalg import dense
-from .._operators import DataGram, Dense, Diag, Factored, Operator, Sparse, add, compress
+from .._operators import DataGram, Dense, Factored, Operator, Sparse, add, compress
 from .._types import EPS, Array
 from .matrix import StructuredMatrix
 from .models import FactorModel, read_only
@@ -17,7 +17,7 @@ from .space import Labels, import_pandas
 def merged(*operators: Operator) -> Operator:
     """A sum with one stored matrix at most, so that chained updates do not deepen it."""
     terms = add(*operators).terms()
-    explicit = [term for term in terms if isinstance(term, Dense | Sparse | Diag)]
+    explicit = [term for term in terms if isinstance(term, Dense | Sparse)]
     if len(explicit) < 2:
         return add(*operators)
     total = add(*explicit)

@@ -127,7 +127,7 @@ class Answering:
         if draft.array is not None:
             array = add(Dense(draft.array).congruent(S), rest).toarray()
             np.fill_diagonal(array, target)
-        others = np.setdiff1d(np.arange(A.m), lone)
+        others = np.delete(np.arange(A.m), lone)
         values = np.empty(A.m)
         values[lone] = scale * target[rows]
         values[others] = A.take(others).measure(

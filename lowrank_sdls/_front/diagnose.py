@@ -13,7 +13,7 @@ from .._spectrum.estimates import census
 from .job import Job, Options
 from .presolve import Contradiction
 
-_LANCZOS_STEPS = 150
+_LANCZOS_STEPS = 200
 _STRUCTURES = {
     "factored": "diagonal plus low rank",
     "data": "data held in place",
@@ -92,7 +92,7 @@ def diagnose(G: Any, constraints: Any = (), **options: Any) -> Diagnosis:
         negatives, least = int(np.count_nonzero(values < -problem.rounding)), float(values[0])
     else:
         tau = problem.psd_tolerance(abs(problem.trace))
-        negatives, least, _ = census(form.unprojected, tau, problem.rng, _LANCZOS_STEPS)
+        negatives, _, least, _ = census(form.unprojected, tau, problem.rng, _LANCZOS_STEPS)
     structure = _structure(job.given.operator)
     return Diagnosis(n, structure, least, negatives, n <= SMALL, route, reason, memory)
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._constraints import Box, ConstraintMap, Terms
-from .._linalg import chunks, column_dots, dense
+from .._linalg import chunks, column_dots, dense, occurring
 from .._memory import require
 from .._operators import Operator
 from .._types import EPS, Array
@@ -130,7 +130,7 @@ def _measure(part: Terms, G: Operator, diagonal: Array) -> Array:
     else:
         seen = G.congruent(part.frame)
         summands = sum(weights[s] @ part.frame[s] ** 2 for s in chunks(*part.frame.shape))
-    used = np.union1d(rows, cols)
+    used = occurring(part.width, rows, cols)
     found = seen.entries(np.concatenate([rows, used]), np.concatenate([cols, used]))
     variances = np.zeros(part.width)
     variances[used] = np.abs(found[rows.size :])

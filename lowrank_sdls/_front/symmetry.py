@@ -6,13 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from .._linalg import symmetrized
+from .._linalg import symmetrized, tiles
 from .._operators import BlackBox, Dense, Diag, Operator, Sparse
 from .._operators.external import multiply
 from .._types import Array, Matrix
 from .space import Space, is_pandas
 
-_TILE = 256
 _REMEDY = " Pass asymmetry='average' to use its symmetric part, or 'keep' to retain the rest."
 
 
@@ -33,13 +32,13 @@ def read_symmetric(
     """The symmetric part of a dense or sparse matrix, as a copy; the skew part, if kept."""
     matrix = space.square(value, name)
     if not sp.issparse(matrix) and _exactly_symmetric(matrix):
-        return Dense(np.array(matrix, order="C")), None
+        return Dense((matrix.T if matrix.flags.f_contiguous else matrix).copy()), None
     skew = (matrix - matrix.T) * 0.5
     if asymmetry == "error":
         _require_small(matrix, skew, name, space, precision_of(value))
     kept = skew if asymmetry == "keep" and abs(skew).max() > 0 else None
     if not sp.issparse(matrix):
-        return Dense(np.ascontiguousarray(symmetrized(matrix))), kept
+        return Dense(symmetrized(matrix.copy())), kept
     if skew.nnz:
         matrix = sp.csr_array(matrix + matrix.T) * 0.5
     diagonal = matrix.diagonal()
@@ -54,9 +53,7 @@ def read_symmetric(
 
 
 def _exactly_symmetric(array: Array) -> bool:
-    tiles = [slice(start, start + _TILE) for start in range(0, len(array), _TILE)]
-    pairs = ((a, b) for i, a in enumerate(tiles) for b in tiles[i:])
-    return all(np.array_equal(array[a, b], array[b, a].T) for a, b in pairs)
+    return all(np.array_equal(array[a, b], array[b, a].T) for a, b in tiles(len(array)))
 
 
 def _require_small(matrix: Matrix, skew: Matrix, name: str, space: Space, eps: float) -> None:

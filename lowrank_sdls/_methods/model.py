@@ -28,6 +28,14 @@ def model_step(
         ascent = box.ascent(y, values)
         if np.linalg.norm(ascent) <= goal:
             break
+        # A multiplier next to zero and heading there would cut every step short. Settle it first.
+        leaving = ~box.equality & (y * ascent < 0) & (np.abs(y) < 0.5 * np.abs(ascent))
+        if not exact and leaving.any():
+            move = -y * leaving
+            product = hessian.times(move) + ridge * move
+            if ascent @ move > move @ product / 2:
+                y, values = y + move, values - product
+                ascent = box.ascent(y, values)
         sides = box.sides(y, ascent)
         free = box.equality | (y != 0) | (admit & (sides != 0))
         step, product = _solve(hessian, ridge, free, ascent, goal)
@@ -55,7 +63,7 @@ def _projected_search(
     reach = np.full(y.size, np.inf)
     reach[crossing] = -y[crossing] / step[crossing]
     first = min(float(reach.min()), 1.0)
-    for length in (*(t for t in (1.0, 0.5, 0.2, 0.05) if t > first), first, first / 16):
+    for length in (*(t for t in (1.0, 0.5, 0.2, 0.05, 0.01, 1e-3) if t > first), first, first / 16):
         trial = box.keep_sides(np.where(reach <= length, 0.0, y + length * step), sides)
         move = trial - y
         product = hessian.times(move) + ridge * move

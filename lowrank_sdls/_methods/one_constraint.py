@@ -125,7 +125,14 @@ class GuardedNewton(_OneConstraint):
 
     def _next(self, bracket: _Bracket, point: Point, nu: float) -> float:
         slope = float(point.hessian().diagonal[0])
-        newton = nu + bracket.residual / slope if slope > 0 else bracket.residual * math.inf
+        value = abs(float(point.values[0]))
+        ratio = (
+            math.sqrt(value / target) if (target := value - bracket.residual) > 0 and value else 1.0
+        )
+        # The value decays like 1/ν², so Newton's method is applied to 1/√value, which is
+        # nearly linear. The factor tends to 1 at the root.
+        step = bracket.residual * 2 * ratio**2 / (1 + ratio)
+        newton = nu + step / slope if slope > 0 else bracket.residual * math.inf
         converging = abs(bracket.residual) < self.guard * min(abs(bracket.before), 1e300)
         if converging and bracket.low < newton < bracket.high:
             return newton

@@ -1,29 +1,33 @@
 """The inexact smoothing Newton method (Sun, 2008).
 
-The optimum solves clip(y + A(W₊)) − A(W₊) = 0, with two kinks: the cone's and the box's. Both
+The optimum solves clip(cy + A(W₊)) − A(W₊) = 0 for any c > 0, with two kinks: the cone's and the box's. Both
 are rounded off by φ(ε, t), a smooth max(t, 0), and Newton's method drives ε to zero along with
 the residual. The Jacobian is not symmetric when there are inequalities, so BiCGStab solves for
 the step, with a diagonal preconditioner.
 
-Three departures from the slides. φ is Huber's function, which equals max(t, 0) outside ±ε/2, so
-the multipliers of slack bounds end at zero. Everything is measured in units of a typical
-bound, which makes the method independent of scale. And if the residual stops falling, as it can
+Departures from the slides. φ is Huber's function, which equals max(t, 0) outside ±ε/2, so the
+multipliers of slack bounds end at zero. Everything is measured in units of a typical bound,
+which makes the method independent of scale. c follows the Hessian's diagonal instead of being
+1: that is how far a value moves with its multiplier, and with c = 1 a two-sided bound flips from
+side to side. And if the residual stops falling, as it can
 with dependent or barely feasible constraints, ε is set to zero and semismooth Newton finishes:
 its line search is on the dual bound, which has no flat spots.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, bicgstab
 
 from .._dual.dense import DenseDual, DensePoint
+from .._dual.hessian import Eigenframe
 from .._dual.problem import Point
 from .._types import Array
 from .base import MethodOn
-from .newton import newton_steps
 from .model import start_without_cone
+from .newton import newton_steps
 
 _FIRST_EPSILON, _SHRINK, _KAPPA = 0.05, 0.2, 1e-3
 _MOST_STEPS = 35
@@ -46,12 +50,13 @@ class SmoothingNewton(MethodOn[DenseDual]):
             step = state.newton_step(shrink)
             for length in 0.5 ** np.arange(10):
                 moved = dual.at(state.point.y + length * step)
-                trial = _Smoothed(moved, max(state.epsilon + length * shrink, 1e-16 * unit), unit)
+                epsilon = max(state.epsilon + length * shrink, 1e-16 * unit)
+                trial = _Smoothed(moved, epsilon, unit, state.c)
                 if trial.merit <= (1 - 1e-4 * length) * state.merit:
                     break
             else:
                 break
-            state = trial
+            state = _Smoothed(trial.point, trial.epsilon, unit)
             yield _presentable(dual, state.point)
         yield from newton_steps(dual, dual.at(box.admissible(state.point.y)))
 
@@ -75,28 +80,30 @@ def _huber(epsilon: float, t: Array) -> tuple[Array, Array, Array]:
 class _Smoothed:
     """The smoothed equation at (ε, y)."""
 
-    def __init__(self, point: DensePoint, epsilon: float, unit: float) -> None:
+    def __init__(self, point: DensePoint, epsilon: float, unit: float, c: float = 0.0) -> None:
         box = point.dual.problem.box
         self.point, self.epsilon, self._unit = point, epsilon, unit
         self._spectrum = _huber(epsilon, point.eigenvalues)
         values = point.frame.measure(self._spectrum[0])
-        z = point.y + values
+        self.c = c or max(0.3 * float(np.median(self._jacobian_parts[2])), 1e-6)
+        z = self.c * point.y + values
         above, below = _huber(epsilon, z - box.upper), _huber(epsilon, box.lower - z)
         self._pressed = np.where(box.equality, 1.0, above[1] + below[1])
         self._drift = np.where(box.equality, 0.0, below[2] - above[2])
-        equation = np.where(box.equality, box.lower - values, point.y - above[0] + below[0])
+        equation = np.where(
+            box.equality, box.lower - values, self.c * point.y - above[0] + below[0]
+        )
         self._ridge = _KAPPA * epsilon / max(unit, np.abs(point.y).max())
         self._equation = equation + self._ridge * point.y
         self.merit = float(epsilon**2 + self._equation @ self._equation) / unit**2
 
     def newton_step(self, shrink: float) -> Array:
         """The change in y that goes with changing ε by `shrink`."""
-        frame, y, pressed = self.point.frame, self.point.y, self._pressed
-        omega = self._divided_differences()
+        (frame, omega, estimate), y, pressed = self._jacobian_parts, self.point.y, self._pressed
         by_epsilon = self._drift - pressed * frame.measure(self._spectrum[2])
         rhs = -self._equation - shrink * (by_epsilon + self._ridge / self.epsilon * y)
-        plain = 1 - pressed + self._ridge + 1e-13
-        diagonal = plain + pressed * frame.diagonal(omega)
+        plain = self.c * (1 - pressed) + self._ridge + 1e-13
+        diagonal = plain + pressed * estimate
 
         def jacobian(h: Array) -> Array:
             return np.asarray(plain * h + pressed * frame.sandwich(h, omega))
@@ -105,11 +112,18 @@ class _Smoothed:
         step, _ = bicgstab(
             LinearOperator(shape, jacobian, dtype=float),
             rhs / size,
-            rtol=float(np.clip(0.1 * np.sqrt(self.merit), 1e-7, 0.01)),
+            rtol=float(np.clip(0.1 * np.sqrt(self.merit), 1e-4, 0.01)),
             maxiter=200,
             M=LinearOperator(shape, lambda h: h / diagonal, dtype=float),
         )
         return np.asarray(size * np.nan_to_num(step))
+
+    @cached_property
+    def _jacobian_parts(self) -> tuple[Eigenframe, Array, Array]:
+        """The eigenvectors and Ω, in float32 where that saves time, and the Hessian's diagonal."""
+        dtype = np.float32 if self.point.eigenvalues.size > 300 else float
+        frame, omega = self.point.frame.astype(dtype), self._divided_differences().astype(dtype)
+        return frame, omega, frame.diagonal(omega)
 
     def _divided_differences(self) -> Array:
         eigenvalues, (smoothed, slope, _) = self.point.eigenvalues, self._spectrum

@@ -65,10 +65,15 @@ class Operator(ABC):
         for part in chunks(self.n, self.n, _BLOCK):
             out[:, part] += self.matmat(np.eye(self.n, part.stop - part.start, -part.start))
 
-    def toarray(self) -> Array:
-        out = np.zeros((self.n, self.n))
+    def assembled(self) -> Array:
+        """A new n×n array, symmetric up to rounding."""
+        out = np.full((self.n, self.n), 0.0)  # adding to np.zeros would fault each page twice
         self.add_to(out)
-        return symmetrized(out)
+        return out
+
+    def toarray(self) -> Array:
+        """A new n×n array, exactly symmetric."""
+        return symmetrized(self.assembled())
 
     def project(self, columns: Columns) -> Array:
         """BᵀAB for the given columns B."""

@@ -64,7 +64,7 @@ class Factored(Operator):
     def add_to(self, out: Array) -> None:
         factor = dense(self.factor)
         weighted = factor @ self.core
-        for part in chunks(self.n, self.n, 2**22):
+        for part in chunks(self.n, self.n, max(2**17, self.n * factor.shape[1])):
             out[part] += weighted[part] @ factor.T
 
     def project(self, columns: Columns) -> Array:

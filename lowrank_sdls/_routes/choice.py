@@ -17,6 +17,11 @@ from .request import Request
 SMALL = 400
 """Up to this size one eigendecomposition takes milliseconds, and nothing beats the dense route."""
 
+MINUTES_OF_DENSE = 6000
+"""From this size a dense solve takes minutes on a laptop."""
+
+_FEW = 100
+
 WAYS_OUT = (
     "If G is sparse, keep_pattern=True gives the nearest matrix on its pattern, at a cost "
     "linear in n. Otherwise lower the floor, solve a smaller part, or raise max_memory."
@@ -112,16 +117,26 @@ def too_many(problem: Problem, how_many: str, count: int) -> Plan:
 def _expected_count(problem: Problem) -> int:
     """The negative eigenvalues of W at the multipliers that ignore the cone."""
     y, n = start_without_cone(problem), problem.G.n
-    pushed = problem.A.adjoint(-y).negative_bound()
-    if problem.negatives is not None and pushed is not None and problem.negatives + pushed <= 200:
-        return min(problem.negatives + pushed, n)
-    W, tau = problem.shifted(y), problem.psd_tolerance(abs(problem.trace))
-    if DENSE_BYTES * n**2 > problem.memory:
-        return census(W, tau, problem.rng, 50).negatives
-    # The dense route fits, so a poor guess costs only time, and a quick one will do.
-    if W.storage == "dense" and 1e-15 < problem.norm < 1e15 and (rough := W.single()) is not None:
-        return census(rough, max(tau, 1e-6 * problem.norm), problem.rng, 16, np.float32).negatives
-    return census(W, tau, problem.rng, 24).negatives
+    W, pushed = problem.shifted(y), 0
+    if problem.A.is_low_rank:  # their share is known, which leaves only G's to estimate
+        W, pushed = problem.G, min(problem.A.adjoint(-y).negative_bound() or 0, n)
+        if problem.negatives is not None and problem.negatives <= _FEW:
+            return min(problem.negatives + pushed, n)
+    tau = problem.psd_tolerance(abs(problem.trace))
+    if n < MINUTES_OF_DENSE and DENSE_BYTES * n**2 <= problem.memory:  # a poor guess costs little
+        if W.storage == "dense" and 1e-15 < problem.norm < 1e15 and (rough := W.single()):
+            tau = max(tau, 1e-6 * problem.norm)
+            return pushed + census(rough, tau, problem.rng, 16, np.float32).negatives
+        return pushed + census(W, tau, problem.rng, 60).negatives
+    # A wrong guess would mean a refusal, or an hour's work. So look until the answer is plain.
+    many = min(capacity(problem), n // 12)
+    for steps in (30, 120, 480, 1920):
+        found = census(W, tau, problem.rng, steps)
+        if found.negatives <= many / 4 or found.at_least > many:
+            return pushed + found.negatives
+        if steps * n > 10**8:
+            break
+    return pushed + found.at_least
 
 
 def objection(method: Method, problem: Problem, request: Request) -> str | None:

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import spilu
 from .._memory import ProblemTooLargeError, format_bytes
 from .._types import Array, Matrix
 
-CLIQUE_BYTES = 150
+CLIQUE_BYTES = 200
 """Peak bytes for each entry of a clique's block."""
 
 LARGEST_CLIQUE = 4000
@@ -72,12 +72,12 @@ def _minimum_degree_order(pattern: Matrix) -> Array:
 
 
 def _worth_merging(own: int, shared: int, parent: int) -> bool:
-    """Merge when it adds no fill, little work, or leaves a clique of under twice the overlap.
+    """Merge when it adds no fill, little work, or leaves a clique of about twice the overlap.
 
     The last costs somewhat more for each step, and saves more steps than that.
     """
     merged = parent + own
-    if shared == parent or merged <= max(_ALWAYS_MERGED, 1.8 * shared):
+    if shared == parent or merged <= max(_ALWAYS_MERGED, 2.2 * shared):
         return True
     return 2 * (merged**3 - parent**3) <= (own + shared) ** 3
 

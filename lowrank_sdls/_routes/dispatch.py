@@ -9,12 +9,10 @@ from .._methods.driver import Outcome
 from .._methods.monitor import Monitor, Status
 from .._spectrum.eigensolvers import TooManyNegatives
 from . import components, direct, entry_weights, pattern, reduction
-from .choice import SMALL, WAYS_OUT, Plan, choose, dense_plan, too_many
+from .choice import MINUTES_OF_DENSE, SMALL, WAYS_OUT, Plan, choose, dense_plan, too_many
 from .request import Request
 
 logger = logging.getLogger("lowrank_sdls")
-
-_MINUTES_OF_DENSE = 6000  # from this size a dense solve takes minutes on a laptop
 
 
 def run(problem: Problem, request: Request, monitor: Monitor) -> tuple[Outcome, Plan]:
@@ -31,7 +29,7 @@ def run(problem: Problem, request: Request, monitor: Monitor) -> tuple[Outcome, 
     else:
         stuck = plan.route == "subspace" and outcome.status in (Status.STALLED, Status.UNVERIFIED)
         second = dense_plan(problem, "the subspace method stalled")
-        if not (stuck and open_choice and second.route and problem.G.n < _MINUTES_OF_DENSE):
+        if not (stuck and open_choice and second.route and problem.G.n < MINUTES_OF_DENSE):
             return outcome, plan
         plan = second
     return _follow(plan, problem, request, monitor), plan
@@ -44,7 +42,7 @@ def _named_subspace(request: Request) -> bool:
 def _follow(plan: Plan, problem: Problem, request: Request, monitor: Monitor) -> Outcome:
     if plan.route is None:
         raise ProblemTooLargeError(f"{plan.reason}. {WAYS_OUT}")
-    if plan.route == "dense" and problem.G.n >= _MINUTES_OF_DENSE:
+    if plan.route == "dense" and problem.G.n >= MINUTES_OF_DENSE:
         logger.warning(
             "Starting a dense solve of size %d, which needs about %s and may take many minutes, "
             "because %s. For a sparse G, keep_pattern=True is far cheaper.",

@@ -18,7 +18,7 @@ from .._operators import Sparse
 from .._spectrum.batched import Batches
 from .._spectrum.certify import BY_EIGENVALUES, Evidence
 from .._threads import own_threads
-from .._types import TINY, Array, Matrix
+from .._types import Array, Matrix
 from . import direct
 from .chordal import cliques
 from .request import Request
@@ -135,13 +135,14 @@ def by_splitting(problem: Problem, pattern: Matrix, rtol: float, monitor: Monito
             if constrained.accepts(x, bound, rtol):
                 break
             if constrained.off_diagonal:
-                ray = _ray(splitting, splitting.multiplier - earlier) if check % 4 == 3 else None
+                ray = splitting.ray(splitting.multiplier - earlier) if check % 4 == 3 else None
                 if ray is not None:
                     y = constrained.multipliers(ray)
                     return Outcome.before_starting(problem, Status.INFEASIBLE, name, y)
                 earlier = splitting.multiplier
-                affordable = 0.3 * rtol * bound / max(splitting.cost_of_margin(), TINY)
-                splitting.margin = min(affordable, rtol * problem.norm)
+                splitting.afford_margin(0.2 * rtol * bound, rtol * problem.norm)
+            if check % 5 == 4:
+                splitting.balance(entries.objective(x), bound)
             monitor.check_limits(check + 1, _MAXITER // _CHECK_EVERY)
     except Halt as halt:
         status = halt.status
@@ -150,14 +151,3 @@ def by_splitting(problem: Problem, pattern: Matrix, rtol: float, monitor: Monito
     return Outcome(
         status, name, y, constrained.solution(x), entries.objective(x), bound, _BY_CLIQUES
     )
-
-
-def _ray(splitting: Splitting, drift: Array) -> Array | None:
-    """Z with ⟨Z, X⟩ ≥ 0 for every PSD X and below zero within the bounds, if `drift` is near one."""
-    entries = splitting.entries
-    drift = np.where(np.abs(drift) > 1e-3 * np.abs(drift).max(), drift, 0.0)
-    drift[np.isinf(np.where(drift > 0, entries.upper, entries.lower))] = 0.0
-    ray = splitting.dual_feasible(drift)
-    used = ray != 0
-    terms = ray[used] * np.where(ray > 0, entries.upper, entries.lower)[used]
-    return ray if terms.sum() < -1e-9 * np.abs(terms).sum() else None

@@ -8,8 +8,8 @@ Neither half yields a valid answer before the limit, so both sides are repaired:
 
 * The second half's blocks sum to an X that is exact on the pattern. Adding each block's
   eigenvalue deficit to its diagonal makes X PSD, and a scaling puts the diagonal back.
-* The multiplier Z bounds the optimum if each clique's submatrix of it is PSD, which a diagonal
-  shift likewise arranges.
+* The multiplier Z bounds the optimum if each clique's submatrix of it is PSD. Adding each
+  submatrix's negative part arranges that, since other cliques see a PSD piece of it.
 
 The scaling would disturb bounds off the diagonal. With those, the blocks are projected onto
 H ⪰ εI instead, so that the deficits reach zero in finitely many steps.
@@ -23,8 +23,9 @@ import scipy.sparse as sp
 from .._operators import Operator
 from .._spectrum.batched import Batches, flatten, positive_parts
 from .._types import TINY, Array, Matrix
+from .anderson import Anderson
 
-_RELAXATION = 1.7
+_RELAXATION, _FIRST_PENALTY, _DEPTH = 1.7, 2.0, 4
 
 
 class Entries(NamedTuple):
@@ -76,17 +77,18 @@ class Splitting:
         rows, cols = batches.positions()
         self._on_diagonal = np.flatnonzero(rows == cols)
         keys, index = np.unique(rows.astype(np.int64) * G.n + cols, return_inverse=True)
+        del rows, cols
         self._index = index  # from the entries of the blocks to those of X
-        self._copies = np.bincount(index)
+        self._copies = np.bincount(index).astype(np.int32)
         self.entries = Entries.on(keys, G, pattern)
         self._state = (self.entries.target / self._copies)[index]
-        self.penalty = 1.0
-        self.margin = 0.0
+        self._anderson = Anderson(index.size, _DEPTH)
+        self.penalty, self.margin = _FIRST_PENALTY, 0.0
 
     def step(self) -> None:
         entries, state = self.entries, self._state
         state[self._on_diagonal] -= self.margin
-        blocks = flatten(self._batches.map(lambda s: positive_parts(*np.linalg.eigh(s)), state))
+        blocks = flatten(self._batches.map(_positive_parts, state))
         state[self._on_diagonal] += self.margin
         blocks[self._on_diagonal] += self.margin
         reflected = 2 * blocks - state
@@ -95,37 +97,61 @@ class Splitting:
         self._x = entries.clip((entries.target + weight * total) / (1 + weight))
         excess = (total - self._x) / self._copies
         reflected -= excess[self._index]
-        self._blocks, self._cone_blocks, self.multiplier = reflected, blocks, self.penalty * excess
-        state += _RELAXATION * (reflected - blocks)
+        self._blocks, self.multiplier = reflected, self.penalty * excess
+        np.subtract(reflected, blocks, out=blocks)
+        blocks *= _RELAXATION
+        self._state = self._anderson.next(state, blocks)
 
-    def rescale_penalty(self, factor: float) -> None:
-        """Change the penalty, keeping the primal and dual estimates that the state holds."""
-        self._state = self._cone_blocks + (self._state - self._cone_blocks) / factor
-        self.penalty *= factor
+    def balance(self, objective: float, bound: float) -> None:
+        """Raise the penalty if repairing X costs most of the gap, and lower it if little."""
+        repair = abs(objective - self.entries.objective(self._x))
+        rest = max(objective - bound - repair, 0.0)
+        factor = 2.0 if repair > 8 * rest else 0.5 if rest > 8 * repair else 1.0
+        if factor != 1 and 0.1 < factor * self.penalty < 1000:
+            self._state = self._blocks + (self._state - self._blocks) / factor
+            self.penalty *= factor
+            self._anderson.reset()
+
+    def afford_margin(self, cost: float, most: float) -> None:
+        """Keep ε near the value at which it raises the objective by `cost`."""
+        rate = float(np.abs(self.multiplier[self._index[self._on_diagonal]]).sum())
+        margin = min(cost / max(rate, TINY), most)
+        if not self.margin / 1.5 <= margin <= 2 * self.margin:
+            self.margin = margin
+            self._anderson.reset()
 
     def primal(self) -> Array:
         """A PSD matrix on the pattern, with its diagonal within bounds."""
-        return self.entries.lifted(self._x, self._deficits(self._blocks, np.add))
+        deficit = np.zeros(self.entries.n)
+        lowest = self._batches.map(lambda stack: np.linalg.eigvalsh(stack)[:, 0], self._blocks)
+        for members, least in zip(self._batches.members, lowest, strict=True):
+            np.add.at(deficit, members, np.maximum(-least, 0.0)[:, None])
+        return self.entries.lifted(self._x, deficit)
 
     def dual_feasible(self, multiplier: Array) -> Array:
-        """`multiplier` with its diagonal raised until it is PSD on every clique."""
-        out = multiplier.copy()
-        diagonal = self.entries.rows == self.entries.cols
-        out[diagonal] += self._deficits(multiplier[self._index], np.maximum)
-        return out
+        """`multiplier`, raised until it is PSD on every clique."""
+        negative = self._batches.map(_positive_parts, -multiplier[self._index])
+        return np.asarray(multiplier + np.bincount(self._index, flatten(negative)))
+
+    def ray(self, drift: Array) -> Array | None:
+        """Z with ⟨Z, X⟩ ≥ 0 for every PSD X but not within the bounds, if `drift` is near one.
+
+        Z must vanish on unbounded entries, so only its diagonal may be raised.
+        """
+        entries = self.entries
+        ray = np.where(np.abs(drift) > 1e-3 * np.abs(drift).max(), drift, 0.0)
+        ray[np.isinf(np.where(ray > 0, entries.upper, entries.lower))] = 0.0
+        diagonal = entries.rows == entries.cols
+        involved = np.bincount(entries.rows, ray != 0) > 0
+        lowest = self._batches.map(lambda stack: np.linalg.eigvalsh(stack)[:, 0], ray[self._index])
+        ray[diagonal] -= involved * min(flatten(lowest).min(), 0.0)
+        terms = ray[ray != 0] * np.where(ray > 0, entries.upper, entries.lower)[ray != 0]
+        return ray if terms.sum() < -1e-9 * np.abs(terms).sum() else None
 
     def bound(self, feasible: Array) -> float:
         x = self.entries.clip(self.entries.target + feasible)
         return self.entries.objective(x) - float(feasible @ x)
 
-    def cost_of_margin(self) -> float:
-        """The rise in the objective for each unit of `margin`."""
-        return float(np.abs(self.multiplier[self._index[self._on_diagonal]]).sum())
 
-    def _deficits(self, flat: Array, combine: np.ufunc) -> Array:
-        """How far each block falls short of PSD, combined over the blocks that hold an index."""
-        out = np.zeros(self.entries.n)
-        lowest = self._batches.map(lambda stack: np.linalg.eigvalsh(stack)[:, 0], flat)
-        for members, least in zip(self._batches.members, lowest, strict=True):
-            combine.at(out, members.ravel(), np.repeat(np.maximum(-least, 0.0), members.shape[1]))
-        return out
+def _positive_parts(stack: Array) -> Array:
+    return positive_parts(*np.linalg.eigh(stack))

@@ -27,7 +27,7 @@ class Batches:
         """`indices` lists the members of each block in turn, and `sizes` their numbers."""
         starts = np.cumsum(sizes) - sizes
         members: list[Array] = []
-        for size in np.unique(sizes)[::-1]:
+        for size in np.flatnonzero(np.bincount(sizes))[::-1]:
             alike = indices[starts[sizes == size, None] + np.arange(size)]
             members += [alike[part] for part in chunks(len(alike), size**2, 2**17)]
         return cls(tuple(members))

@@ -70,7 +70,6 @@ def _by_inertia(split: Split, tau: float) -> Array | None:
 
 
 def _has_cholesky(operator: Operator, tau: float) -> bool:
-    array = np.zeros((operator.n, operator.n))
-    operator.add_to(array)
+    array = operator.assembled()
     array[np.diag_indices(operator.n)] += tau
     return bool(scipy.linalg.lapack.dpotrf(array.T, lower=1, overwrite_a=1, clean=0)[1] == 0)

@@ -18,7 +18,7 @@ from .basis import Basis
 from .krylov import probe_from
 from .ritz import Ritz, jacobi_davidson
 
-_GLANCE = 30  # steps in a probe that looks only for clearly negative eigenvalues
+_GLANCE = 26  # steps in a probe that looks only for clearly negative eigenvalues
 
 
 class TooManyNegatives(Exception):
@@ -67,12 +67,12 @@ def negative_part(
     search: Search,
     *,
     bound: int | None = None,
+    guards: int = 1,
 ) -> NegativePart:
     """The negative eigenpairs that `start` leads to or a probe reveals; at most `bound` exist."""
     tolerance = max(tolerance, search.rounding)
     width, known = 2, 0
     for _ in range(60):
-        guards = 1 if bound is None else min(8, max(0, bound - start.shape[1] + 2), bound)
         ritz = backend(operator, start, guards, tolerance, search)
         accurate = bool(np.all(ritz.errors[: ritz.count] <= 2 * tolerance))
         if ritz.count in (bound, operator.n):
@@ -90,9 +90,10 @@ def negative_part(
 def glance(operator: Operator, width: int, search: Search) -> Array:
     """Negative directions from a short probe. Finding none proves nothing."""
     starts, tau = search.rng.standard_normal((operator.n, width)), search.tau
+    steps = _GLANCE // 2 if operator.storage == "dense" else _GLANCE  # its products are dear
     if search.single and (rough := operator.single()) is not None:
         operator, starts, tau = rough, starts.astype(np.float32), max(tau, 1e-5 * search.norm)
-    return probe_from(operator, tau, starts, lambda _: 1e-4, _GLANCE).directions
+    return probe_from(operator, tau, starts, lambda _: 1e-4, steps).directions
 
 
 def deflated(operator: Operator, ritz: Ritz, search: Search) -> Operator:
@@ -124,12 +125,18 @@ def lanczos(
         coordinates = coordinates[:, : count + guards]
         values = values[: count + guards]
         ritz = Ritz.of(operator, values, basis.lift(coordinates), search.rounding)
-        rough = ritz.errors > tolerance
-        if not rough[: count if sweep else None].any():  # guards get at least one sweep
+        # Guards get one short sweep, and only while their error bars reach below zero.
+        guard_goals = (
+            values[count:] + search.tau if sweep == 0 else np.full(values.size - count, np.inf)
+        )
+        chosen = np.flatnonzero(ritz.errors > np.append(np.full(count, tolerance), guard_goals))
+        if not chosen.size:
             break
-        chosen = np.flatnonzero(rough)
-        reduction = np.clip(0.3 * tolerance / ritz.errors[chosen], 0.02, 0.3)
-        steps, single = 25 * 2 ** min(sweep, 6), search.single and sweep < 20
+        # The error after an exact correction is of second order, so more accuracy is wasted.
+        errors, depths = ritz.errors[chosen], np.maximum(-values[chosen], search.tau)
+        reduction = np.clip(np.maximum(0.5 * tolerance / errors, 0.1 * errors / depths), 1e-4, 0.1)
+        steps = 40 if chosen[-1] >= count else 200 * 2 ** min(sweep, 5)
+        single = search.single and sweep < 20
         corrections = jacobi_davidson(operator, ritz, chosen, reduction, steps, single)
         basis.restart(coordinates)
         if not basis.extend(corrections):

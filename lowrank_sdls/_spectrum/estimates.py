@@ -31,9 +31,11 @@ def rough_diagonal(operator: Operator, rng: np.random.Generator) -> Array:
 
 
 class Census(NamedTuple):
-    """An estimated count of negative eigenvalues, and the extreme Ritz values."""
+    """An estimated count of negative eigenvalues, a count that is sure up to sampling error,
+    and the extreme Ritz values."""
 
     negatives: int
+    at_least: int
     least: float
     greatest: float
 
@@ -44,7 +46,9 @@ def census(
     """Count the eigenvalues below −tau by stochastic Lanczos quadrature.
 
     Each start gives a Gauss rule for the spectral density (Ubaru, Chen and Saad, 2017). Ritz
-    values stay inside the spectrum, so a PSD operator is never reported otherwise.
+    values stay inside the spectrum, so a PSD operator is never reported otherwise. The node
+    next to zero may stand for eigenvalues on either side of it. So the estimate averages rules
+    of several lengths, and the sure count leaves that node out (Chebyshev, Markov, Stieltjes).
     """
     n, width, steps = operator.n, 4, min(steps, operator.n)
     current = rng.standard_normal((n, width)).astype(dtype)
@@ -63,8 +67,12 @@ def census(
         )
         jacobi[:, k + 1, k] = coupling
         previous, current = current, product / np.where(coupling > 0, coupling, np.inf)
-    nodes, vectors = np.linalg.eigh(jacobi[:, :steps, :steps])
-    weights = vectors[:, 0] ** 2
+    shares = []
+    for length in np.linspace(steps, 0.7 * steps, 6 if steps < 500 else 1)[::-1].round():
+        nodes, vectors = np.linalg.eigh(jacobi[:, : int(length), : int(length)])
+        weights, below = vectors[:, 0] ** 2, nodes < -tau
+        shares.append(weights[below].sum() / width)
+    sure = weights[:, :-1][below[:, 1:]].sum() / width
     least, greatest = (float(f(nodes[weights > 1e-30])) for f in (np.min, np.max))
-    negatives = round(n * weights[nodes < -tau].sum() / width)
-    return Census(max(negatives, int(least < -tau)), least, greatest)
+    estimate = max(round(n * max(float(np.mean(shares)), sure)), int(least < -tau))
+    return Census(estimate, round(n * sure), least, greatest)

@@ -75,5 +75,5 @@ def _lowest(operator: Operator, start: Array, tolerance: float, search: Search) 
             )
     finally:
         if raised:
-            raise raised[0]
+            raise raised[0] from None
     return orthonormalize(np.asarray(vectors))
