@@ -6,6 +6,7 @@ Start with `solve`. The names listed here are the whole public interface.
 """
 
 from ._front.adjusted import AdjustedMatrix
+from ._front.conic import ConicResult, project_conic
 from ._front.constraints import (
     Constraint,
     Covariance,
@@ -31,6 +32,7 @@ __all__ = [
     "AdjustedMatrix",
     "Bisection",
     "Certificate",
+    "ConicResult",
     "Constraint",
     "ConvergenceWarning",
     "Covariance",
@@ -55,5 +57,6 @@ __all__ = [
     "nearest_correlation",
     "nearest_covariance",
     "nearest_psd",
+    "project_conic",
     "solve",
 ]

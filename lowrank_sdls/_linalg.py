@@ -93,8 +93,10 @@ def cross(left: Matrix, right: Matrix, weights: Array | None = None) -> Array:
     if sp.issparse(left):
         return dense(left.multiply(weights[:, None]).T @ right)
     out = np.zeros((left.shape[1], right.shape[1]))
+    halved = left is right and weights.min() >= 0  # BLAS then computes one triangle only
     for part in chunks(len(weights), right.shape[1]):
-        out += left[part].T @ (weights[part, None] * right[part])
+        scaled = (np.sqrt(weights[part, None]) if halved else weights[part, None]) * right[part]
+        out += (scaled if halved else left[part]).T @ scaled
     return out
 
 
@@ -156,7 +158,11 @@ class Columns:
         parts = np.split(coefficients, self._edges[1:-1])
         out: Array = self.blocks[0] @ parts[0]
         for block, part in zip(self.blocks[1:], parts[1:], strict=True):
-            out += block @ part
+            if sp.issparse(block) and block.nnz < self.n // 4:  # touch only the rows in use
+                rows = occurring(self.n, block.tocoo().row)
+                out[rows] += sp.csr_array(block)[rows] @ part
+            else:
+                out += block @ part
         return out
 
     def against(self, other: Matrix) -> Array:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._operators import Factored, Operator, add, compress
-from .._spectrum.certify import Evidence, certify
+from .._spectrum.certify import BY_INERTIA, Evidence, certify, negative_inertia
 from .._spectrum.eigensolvers import Backend, Search, glance
 from .._spectrum.krylov import longest_probe, probe_from
 from .._types import TINY, Array
@@ -93,11 +93,21 @@ class MatrixFreeDual(Dual):
         tau = self.tolerance(point)
         if self._by_parts and (verdict := self._settle_by_parts(point, tau)) is not None:
             return verdict
+        if self._count_agrees(point, tau):
+            return BY_INERTIA
         # X annihilates the exact vectors. Lifting them off zero changes no verdict, and spares
         # the check a cluster there.
         known = Factored.weighted(point.ritz.vectors, self._lifts(point))
         lifted = add(self.problem.G, point.solution().correction, known)
         return certify(lifted, tau, self.problem.rng, self.problem.memory)
+
+    def _count_agrees(self, point: PartialPoint, tau: float) -> bool:
+        """For diagonal plus low rank, count in W, which has fewer factors than X."""
+        split = self.problem.shifted(point.y).split()
+        if split is None or split.columns.count > self.problem.G.n // 2:
+            return False
+        found = negative_inertia(split, tau)
+        return found is not None and found.shape[1] == _sharp_pairs(point, tau)[0].sum()
 
     def _lifts(self, point: PartialPoint) -> Array:
         typical = abs(self.problem.trace) / self.problem.G.n or self.problem.norm

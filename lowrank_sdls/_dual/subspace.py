@@ -99,8 +99,9 @@ class SubspaceDual(MatrixFreeDual):
         """As many as could still turn negative, or a few when there is no telling."""
         if not self.problem.A.is_low_rank:
             return 2
-        missing = (self.pushed_down(y) or 0) - count
-        return max(missing, 0)
+        if self._factors is not None:
+            return 0  # the inertia count supplies what is missing
+        return max((self.pushed_down(y) or 0) - count, 0)
 
     def _without_cancellation(self, inner: DensePoint, point: PartialPoint) -> Factored:
         """X − G as V(X̃ − G̃)Vᵀ − QRᵀ − RQᵀ + R|Λ|⁻¹Rᵀ.

@@ -13,8 +13,8 @@ class Status(enum.Enum):
 
     CONVERGED = "Converged."
     INFEASIBLE = "No positive semidefinite matrix meets the constraints."
-    MAX_ITERATIONS = "The iteration limit was reached. Raise maxiter, or continue with warm_start."
-    TIME_LIMIT = "The time limit was reached. Raise time_limit, or continue with warm_start."
+    MAX_ITERATIONS = "The iteration limit was reached. Raise maxiter."
+    TIME_LIMIT = "The time limit was reached. Raise time_limit."
     STOPPED = "The callback raised StopIteration."
     STALLED = (
         "Progress stopped short of the tolerance. The constraints may be barely feasible, or "

@@ -15,9 +15,11 @@ from dataclasses import replace
 import numpy as np
 
 from .._dual.problem import Problem
-from .._dual.subspace import SubspaceDual, SubspacePoint
-from .._linalg import Columns, chunks, symmetrized, whitening
+from .._dual.subspace import SubspaceDual
+from .._linalg import Columns, chunks, column_dots, symmetrized, whitening
 from .._methods import Subspace
+from .._methods.driver import drive
+from .._methods.monitor import Monitor, Status
 from .._operators import Diag, Factored, add
 from .._spectrum.eigensolvers import lanczos
 from .._types import Array
@@ -40,15 +42,17 @@ def predict(problem: Problem, start: Array | None) -> tuple[Array, Array] | None
     A = problem.A.seen_in(diagonal.size, lambda _: frame)
     G = add(Diag(diagonal), Factored(loadings, split.core))
     surrogate = replace(problem, G=G, A=A, trace=problem.trace * G.n / n, rtol=problem.rtol / 30)
-    point = _solve(surrogate, start)
-    if point is None:
-        return None
-    values, vectors = (a[..., : point.ritz.count] for a in (point.ritz.values, point.ritz.vectors))
-    pulled = A.parts[0].core(point.y) @ (frame.T @ vectors)
+    dual = SubspaceDual(surrogate, lanczos, G.n)
+    outcome = drive(Subspace(), dual, start, Monitor(maxiter=30))
+    y, vectors = outcome.y, outcome.solution.vectors
+    if outcome.status is not Status.CONVERGED or vectors is None:
+        return None  # the full problem will speak for itself
+    values = column_dots(vectors, surrogate.shifted(y).matmat(vectors))
+    pulled = A.parts[0].core(y) @ (frame.T @ vectors)
     lifted = B.times(np.vstack([split.core @ (loadings.T @ vectors), -pulled]))
     for part in chunks(*lifted.shape):
         lifted[part] /= split.diagonal[part, None] - values
-    return point.y, lifted
+    return y, lifted
 
 
 def _poles(diagonal: Array) -> Array:
@@ -78,13 +82,3 @@ def _compressed(d: Array, B: Columns, poles: Array) -> tuple[Array, Array]:
     transform, _ = whitening(np.block(gram), 1e-11)
     diagonal, rotation = np.linalg.eigh(symmetrized(transform.T @ np.block(weighted) @ transform))
     return np.maximum(diagonal, d.min()), (transform @ rotation).T @ np.hstack(gram[0]).T
-
-
-def _solve(surrogate: Problem, start: Array | None) -> SubspacePoint | None:
-    """None if the surrogate does not settle quickly; the full problem then speaks for itself."""
-    dual = SubspaceDual(surrogate, lanczos, surrogate.G.n)
-    for sweep, point in zip(range(25), Subspace().iterate(dual, start), strict=False):
-        assert isinstance(point, SubspacePoint)
-        if sweep and surrogate.shortfall(point) <= 1:
-            return point
-    return None

@@ -20,6 +20,7 @@ class Evidence(NamedTuple):
 
 UNVERIFIED = Evidence("unverified", "the run ended before X was checked")
 BY_EIGENVALUES = Evidence("proved", "dense eigenvalues")
+BY_INERTIA = Evidence("proved", "an inertia count")
 _BY_PROBE = Evidence("probed", "Lanczos from a random start")
 _PROBE_UNFINISHED = Evidence("unverified", "the Lanczos probe reached its limit")
 
@@ -31,9 +32,12 @@ def certify(
     n = operator.n
     split = operator.split()
     if split is not None and split.columns.count <= n // 2:
-        directions = _by_inertia(split, tau)
-        if directions is not None:
-            return directions if directions.size else Evidence("proved", "an inertia count")
+        coefficients = negative_inertia(split, tau)
+        if coefficients is not None and not coefficients.size:
+            return BY_INERTIA
+        if coefficients is not None:
+            directions = split.columns.times(coefficients) / (split.diagonal + tau)[:, None]
+            return np.asarray(directions / column_norms(directions))
     fits = operator.storage == "dense" and 16 * n**2 <= memory
     if fits and _has_cholesky(operator, tau):
         return Evidence("proved", "a Cholesky factorisation")
@@ -43,9 +47,10 @@ def certify(
     return _BY_PROBE if clear else _PROBE_UNFINISHED
 
 
-def _by_inertia(split: Split, tau: float) -> Array | None:
-    """All negative directions of E + BCBᵀ with E = D + τ, or None if rounding could hide one.
+def negative_inertia(split: Split, tau: float) -> Array | None:
+    """One column c for each negative eigenvalue of E + BCBᵀ, where E = D + τ.
 
+    The vectors E⁻¹Bc span a negative subspace. None means that rounding could hide one.
     With K = BᵀE⁻¹B = HHᵀ, the matrix is congruent to I + HᵀCH padded by an identity.
     """
     shifted = split.diagonal + tau
@@ -63,10 +68,9 @@ def _by_inertia(split: Split, tau: float) -> Array | None:
     moved = column_norms(size[:, None] * weighted) ** 2 / np.maximum(np.abs(values), 1.0)
     rounding = 8 * EPS * (squares.max(initial=1.0) * moved + np.abs(values).max(initial=1.0))
     negative = 1 + values < -rounding
-    if not negative.any() and np.any(1 + values < rounding):
+    if np.any(~negative & (1 + values < rounding)):
         return None
-    directions = columns.times(weighted[:, negative]) / shifted[:, None]
-    return np.asarray(directions / column_norms(directions))
+    return np.asarray(weighted[:, negative])
 
 
 def _has_cholesky(operator: Operator, tau: float) -> bool:
