@@ -224,6 +224,7 @@ def span(block: Array) -> Array:
     if basis.shape[1] == block.shape[1]:
         return basis
     # A Gram matrix cannot see directions below √eps, so what is left gets a second look.
-    rest = block - basis @ (basis.T @ block)
-    rest = rest[:, column_norms(rest) > 1e-13 * column_norms(block)]
+    rest = (block - basis @ (basis.T @ block)) / np.maximum(column_norms(block), TINY)
+    squares, rotation = np.linalg.eigh(rest.T @ rest)
+    rest = rest @ rotation[:, squares > 1e-26 + 1e-14 * squares[-1]]
     return np.hstack([basis, orthonormalize(rest, lambda x: basis @ (basis.T @ x))])

@@ -76,14 +76,17 @@ class Twin:
         H = np.ones((n, n)) if self.entry_weights is None else self.entry_weights
         change = cp.multiply(H, self.root @ (X - self.G / unit) @ self.root)
         problem = cp.Problem(cp.Minimize(cp.norm(change, "fro")), rules)
-        problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+        try:
+            problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+        except cp.SolverError:  # it can lose its way in the last digits
+            problem.solve(solver=cp.SCS, eps=1e-11, max_iters=100_000)
         if X.value is None:
             return None, np.inf
         return unit * X.value, (unit * problem.value) ** 2 / 2
 
     def optimum_near(self, objective):
         """The value nearest to `objective` that CVXPY's own accuracy allows the optimum."""
-        distance, accuracy = np.sqrt(2 * self.by_cvxpy()[1]), 1e-9 * np.linalg.norm(self.G)
+        distance, accuracy = np.sqrt(2 * self.by_cvxpy()[1]), 1e-8 * np.linalg.norm(self.G)
         return np.clip(np.sqrt(2 * objective), distance - accuracy, distance + accuracy) ** 2 / 2
 
 

@@ -80,7 +80,7 @@ class Box:
     def prox(self, y: Array, values: Array, step: float) -> Array:
         """A proximal gradient step from y: the projected step, for one-sided bounds."""
         above, below = y + step * (values - self.upper), y + step * (values - self.lower)
-        return np.where(above > 0, above, np.minimum(below, 0.0))
+        return np.asarray(np.where(above > 0, above, np.minimum(below, 0.0)))
 
     def sides(self, y: Array, ascent: Array) -> Array:
         """The sign that each multiplier has, or is about to take."""

@@ -137,7 +137,7 @@ class Terms:
             out[i] = max(np.sum(product * product.T), 0.0)
         return out
 
-    def matrix_of(self, i: int) -> tuple[Array, Matrix]:
+    def matrix_of(self, i: int | np.integer) -> tuple[Array, Matrix]:
         """The frame columns that constraint i uses, and its core on them."""
         own = slice(*self.coefficients.indptr[i : i + 2])
         term = self.coefficients.indices[own]

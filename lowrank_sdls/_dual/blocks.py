@@ -74,7 +74,7 @@ class BlockDual(Dual):
         parts = self.batches.map(_decompose, self.flat - pushed)
         flat = flatten([part[2] for part in parts])
         depths = flatten([np.minimum(part[0], 0.0) for part in parts])
-        smooth, noise = quadratic_part(self.problem, y, self.matrix @ pushed, depths @ depths)
+        smooth, noise = quadratic_part(self.problem, y, self.matrix @ pushed, np.sum(depths**2))
         noise -= self.problem.rounding * depths.sum()
         spectra = [part[:2] for part in parts]
         return BlockPoint(y, self.matrix @ flat, smooth, noise, 0.0, self, flat, spectra)

@@ -111,7 +111,9 @@ class MatrixFreeDual(Dual):
 
     def _lifts(self, point: PartialPoint) -> Array:
         typical = abs(self.problem.trace) / self.problem.G.n or self.problem.norm
-        return typical * np.pad(point.exact, (0, point.ritz.values.size - point.ritz.count))
+        return np.asarray(
+            typical * np.pad(point.exact, (0, point.ritz.values.size - point.ritz.count))
+        )
 
     @property
     def _word(self) -> str:

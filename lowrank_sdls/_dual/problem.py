@@ -70,7 +70,7 @@ class Problem:
         blur = self.rounding + 16 * EPS * np.abs(values)
         slack = np.maximum(np.abs(self.box.ascent(y, values)) - blur, 0.0)
         outside = np.maximum(np.abs(values - self.box.clip(values)) - blur, 0.0)
-        first, second = np.abs(y) @ slack, outside @ outside / 2
+        first, second = float(np.abs(y) @ slack), float(outside @ outside) / 2
         infeasibility = self.violation(point) / (MARGIN * self.rtol)
         if self.rescaled != "no":
             spectral = self.norm + np.sqrt(2 * point.objective)  # about ‖X‖₂ and ‖N‖₂ together

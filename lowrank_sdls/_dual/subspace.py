@@ -162,7 +162,7 @@ class SubspaceDual(MatrixFreeDual):
             targets = np.minimum(targets, 0.3 * worst / max(problem.shortfall(point), 1.0))
         # A guard is at rest once its error bar no longer reaches below zero.
         guards = ritz.values[ritz.count :] + self.search.tau
-        return np.maximum(np.concatenate([targets, guards]), problem.rounding)
+        return np.asarray(np.maximum(np.concatenate([targets, guards]), problem.rounding))
 
     def verify(self, point: Point) -> Evidence | None:
         assert isinstance(point, SubspacePoint)

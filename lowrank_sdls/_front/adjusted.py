@@ -87,7 +87,9 @@ class AdjustedMatrix(StructuredMatrix):
         moved them. The factor covariance is indefinite, so an optimiser that checks convexity
         needs `root()` instead.
         """
-        specific, loadings, cores = np.zeros(self.shape[0]), [], []
+        specific = np.zeros(self.shape[0])
+        loadings: list[Any] = []
+        cores: list[Array] = []
         for term in self._base.terms():
             split = term.split()
             if split is not None and self._skew is None:

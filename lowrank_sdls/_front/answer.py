@@ -161,7 +161,7 @@ class Answering:
         binds = (draft.values <= box.lower + self.rtol * box.lower_size) | (
             draft.values >= box.upper - self.rtol * box.upper_size
         )
-        columns = (
+        before, after, lower, upper = (
             array + statement.skew
             for array in (statement.initial, draft.values, box.lower, box.upper)
         )
@@ -178,5 +178,5 @@ class Answering:
             nmatvec=self.monitor.nmatvec,
             history=tuple(self.monitor.history),
             certificate=Certificate(*evidence, float(objective), float(bound), violation),
-            _summary=Summary(*columns, y, binds, statement.groups, given.space),
+            _summary=Summary(before, after, lower, upper, y, binds, statement.groups, given.space),
         )

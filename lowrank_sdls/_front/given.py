@@ -11,7 +11,7 @@ from .._operators import Factored, Operator, add
 from .adjusted import AdjustedMatrix
 from .matrix import StructuredMatrix
 from .space import Space, is_dask, is_pandas, require_real, unique_labels
-from .symmetry import read_operator, read_symmetric
+from .symmetry import TEST_VECTORS, read_operator, read_symmetric
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +22,7 @@ class Given:
     base: Operator
     added: tuple[Factored, ...] = ()
     skew: Any = None
+    products: int = 0  # columns multiplied while checking it
 
     @property
     def operator(self) -> Operator:
@@ -66,6 +67,6 @@ def read_given(G: Any, asymmetry: str) -> Given:
     if is_operator(G):
         require_real(np.dtype(G.dtype), "G")
         operator, skew = read_operator(G, asymmetry)
-    else:
-        operator, skew = read_symmetric(G, "G", space, asymmetry)
+        return Given(space, operator, (), skew, TEST_VECTORS)
+    operator, skew = read_symmetric(G, "G", space, asymmetry)
     return Given(space, operator, (), skew)

@@ -99,6 +99,7 @@ class Job:
             G, one_of(options.asymmetry, "asymmetry", ("error", "average", "keep"))
         )
         space = self.given.space
+        self.monitor.count(self.given.products)
         self.setting = Setting(
             read_floor(options.floor, space),
             read_weights(options.weights, space, memory),

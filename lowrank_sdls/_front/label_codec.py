@@ -1,6 +1,7 @@
 """pandas labels as JSON and back."""
 
 import datetime
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -60,7 +61,7 @@ def _decode(value: Any) -> Any:
     if not isinstance(value, list):
         return value
     pandas, (kind, *parts) = import_pandas(), value
-    readers = {
+    readers: dict[str, Callable[[], Any]] = {
         "tuple": lambda: tuple(map(_decode, parts)),
         "timestamp": lambda: pandas.Timestamp(parts[0]),
         "date": lambda: datetime.date.fromisoformat(parts[0]),

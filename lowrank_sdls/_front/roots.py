@@ -167,7 +167,7 @@ class PolynomialRoot(LinearOperator):  # type: ignore[misc]
         """Interpolate √t on [0, 1]; return the worst error of its square on a finer grid."""
 
         def nodes(count: int) -> Array:
-            return (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+            return np.asarray((1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2)
 
         self._coefficients = scipy.fft.dct(np.sqrt(nodes(degree))) / (2 * degree)
         fine = scipy.fft.dct(self._coefficients, type=3, n=8 * degree)

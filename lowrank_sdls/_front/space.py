@@ -163,8 +163,7 @@ class Space:
 
     def vector(self, value: Any, name: str, *, infinite: bool = False) -> Array:
         """One number each, from a scalar, an array or a Series."""
-        if isinstance(value, Mapping):
-            value = import_pandas().Series(value)
+        value = _series_if_mapping(value)
         array = numbers(value, name, infinite=infinite)
         if is_pandas(value) and value.ndim == 1:
             return np.asarray(array[self.order(value.index, name)])
@@ -184,8 +183,7 @@ class Space:
 
     def columns(self, value: Any, name: str) -> tuple[Matrix, Labels]:
         """An n×m copy, sparse where that pays, and the columns' names. Omitted labels give zero."""
-        if isinstance(value, Mapping):
-            value = import_pandas().Series(value)
+        value = _series_if_mapping(value)
         array, names = numbers(value, name), None
         array = array[:, None] if array.ndim == 1 else array
         if is_pandas(value):
@@ -202,6 +200,11 @@ class Space:
                 f"in each column{hint}"
             )
         return _best_storage(array), names
+
+
+def _series_if_mapping(value: Any) -> Any:
+    is_mapping = isinstance(value, Mapping) and not sp.issparse(value)  # as a DOK array is
+    return import_pandas().Series(value) if is_mapping else value
 
 
 def _best_storage(array: Matrix) -> Matrix:

@@ -97,7 +97,8 @@ def standardize(
     unprojected, negatives, norms = G, 0 if setting.assume_psd else G.negative_bound(), A.norms()
     live = norms > 0
 
-    face, face_change, offset = None, Diag(np.zeros(n)), 0.0
+    face, offset = None, 0.0
+    face_change: Operator = Diag(np.zeros(n))
     if null_vectors:
         face = Face.of(null_vectors, setting.memory)
         face_change, offset = face.change(G)

@@ -129,7 +129,9 @@ def _measure(part: Terms, G: Operator, diagonal: Array) -> Array:
         seen, summands = G.congruent(part.frame), weights @ part.frame.power(2)
     else:
         seen = G.congruent(part.frame)
-        summands = sum(weights[s] @ part.frame[s] ** 2 for s in chunks(*part.frame.shape))
+        summands = np.sum(
+            [weights[s] @ part.frame[s] ** 2 for s in chunks(*part.frame.shape)], axis=0
+        )
     used = occurring(part.width, rows, cols)
     found = seen.entries(np.concatenate([rows, used]), np.concatenate([cols, used]))
     variances = np.zeros(part.width)

@@ -160,9 +160,9 @@ class _Writer:
                     "frame": self.matrix(frame),
                 }
             case DataGram(data, mean, weight, variances) if sp.issparse(data):
-                parts = {"data": data, "mean": mean, "variances": variances}
+                held = {"data": data, "mean": mean, "variances": variances}
                 return {"kind": "data", "weight": weight} | {
-                    k: self.matrix(v) for k, v in parts.items()
+                    k: self.matrix(v) for k, v in held.items()
                 }
             case _:
                 return {"kind": "external", "signature": self.matrix(signature(op))}

@@ -12,16 +12,14 @@ from .._operators.external import multiply
 from .._types import Array, Matrix
 from .space import Space, is_pandas
 
+TEST_VECTORS = 4
 _REMEDY = " Pass asymmetry='average' to use its symmetric part, or 'keep' to retain the rest."
 
 
 def precision_of(value: Any) -> float:
     """The rounding unit of the type that the caller's numbers came in."""
-    dtypes = (
-        set(value.dtypes)
-        if is_pandas(value) and value.ndim == 2
-        else {getattr(value, "dtype", None)}
-    )
+    is_frame = is_pandas(value) and value.ndim == 2
+    dtypes = set(value.dtypes) if is_frame else {getattr(value, "dtype", np.dtype(float))}
     sizes = [dtype.itemsize for dtype in dtypes if getattr(dtype, "kind", None) == "f"]
     return float(np.finfo(f"f{min([8, *sizes])}").eps)
 
@@ -84,7 +82,7 @@ def _require_small(matrix: Matrix, skew: Matrix, name: str, space: Space, eps: f
 def read_operator(source: Any, asymmetry: str) -> tuple[Operator, Any]:
     """The symmetric part of a SciPy or PyLops operator; the skew part, if kept."""
     n = source.shape[0]
-    block = np.random.default_rng(0).standard_normal((n, 4))
+    block = np.random.default_rng(0).standard_normal((n, TEST_VECTORS))
     product = multiply(source, block)
     forms = block.T @ product
     # Each form sums n terms of random sign, so its size is that of one product.
@@ -109,4 +107,4 @@ class SkewPart(LinearOperator):  # type: ignore[misc]
         self.source = source
 
     def _matmat(self, block: Array) -> Array:
-        return (multiply(self.source, block) - multiply(self.source.H, block)) / 2
+        return np.asarray((multiply(self.source, block) - multiply(self.source.H, block)) / 2)

@@ -81,8 +81,8 @@ def _two_loop(
     pairs: Iterable[tuple[Array, Array]], gradient: Array, free: Array, step: float
 ) -> Array:
     """The inverse Hessian estimate on the free multipliers, times the gradient."""
-    usable = [(s * free, t * free) for s, t in pairs]
-    usable = [(s, t, st) for s, t in usable if (st := s @ t) > 1e-10 * np.sqrt((s @ s) * (t @ t))]
+    masked = [(s * free, t * free) for s, t in pairs]
+    usable = [(s, t, st) for s, t in masked if (st := s @ t) > 1e-10 * np.sqrt((s @ s) * (t @ t))]
     direction, weights = gradient.copy(), []
     for s, t, st in reversed(usable):
         weights.append(s @ direction / st)

@@ -115,17 +115,19 @@ class Watched(Operator):
         return self.inner.matmat(block)
 
     def entries(self, rows: Array, cols: Array) -> Array:
-        return (super() if self.storage == "operator" else self.inner).entries(rows, cols)
+        if self.storage == "operator":
+            return super().entries(rows, cols)
+        return self.inner.entries(rows, cols)
 
     def diagonal(self) -> Array:
-        return (super() if self.storage == "operator" else self.inner).diagonal()
+        return super().diagonal() if self.storage == "operator" else self.inner.diagonal()
 
     def add_to(self, out: Array) -> None:
-        (super() if self.storage in OPAQUE else self.inner).add_to(out)
+        return super().add_to(out) if self.storage in OPAQUE else self.inner.add_to(out)
 
     def project(self, columns: Columns) -> Array:
         factored = self.storage in ("diagonal", "factored")
-        return (self.inner if factored else super()).project(columns)
+        return self.inner.project(columns) if factored else super().project(columns)
 
     def congruent(self, frame: Matrix) -> Operator:
         if self.storage in OPAQUE:

@@ -83,7 +83,9 @@ except RuntimeError:  # nowhere to write the cache
 def _aligned(shape: tuple[int, int, int], dtype: Any) -> Array:
     """Zeros whose rows each fill one cache line."""
     raw = np.zeros(shape[0] * shape[1] * _LINE + _LINE, np.uint8)
-    return raw[-raw.ctypes.data % _LINE :][: raw.size - _LINE].view(dtype).reshape(shape)
+    return np.asarray(
+        raw[-raw.ctypes.data % _LINE :][: raw.size - _LINE].view(dtype).reshape(shape)
+    )
 
 
 def sparse_times(matrix: Matrix, block: Array, bands: list[tuple[int, int]]) -> Array:

@@ -14,10 +14,11 @@ from .._dual.subspace import SubspaceDual
 from .._memory import require
 from .._methods import Newton, Subspace
 from .._methods.driver import Outcome, converge, drive
-from .._methods.monitor import Monitor, Status
+from .._methods.monitor import Monitor
 from .._spectrum.eigensolvers import Backend, lanczos, lapack
 from .._spectrum.primme_backend import primme
 from .._threads import own_threads
+from .._types import Array
 from .compression import predict
 from .request import Request
 
@@ -51,15 +52,11 @@ def matrix_free(problem: Problem, request: Request, monitor: Monitor, room: int)
     with own_threads() if problem.G.storage == "sparse" or backend is primme else nullcontext():
         start, vectors = request.start, request.vectors
         dual: SubspaceDual | PartialDual
-        try:
-            if method.spectrum == "subspace":
-                start, vectors = predict(problem, start) or (start, vectors)
-                dual = SubspaceDual(problem, backend, room, clearance)
-            else:
-                _check_feasible(problem)
-                dual = PartialDual(problem, backend, room, clearance)
-        except Infeasible as proof:
-            return Outcome.before_starting(problem, Status.INFEASIBLE, method.name, proof.ray)
+        if method.spectrum == "subspace":
+            start, vectors = predict(problem, start) or (start, vectors)
+            dual = SubspaceDual(problem, backend, room, clearance)
+        else:
+            dual = PartialDual(problem, backend, room, clearance)
         if vectors is not None:
             dual.remember(vectors)
             del vectors
@@ -67,10 +64,15 @@ def matrix_free(problem: Problem, request: Request, monitor: Monitor, room: int)
     return replace(outcome, clearance=dual.clearance)
 
 
-def _check_feasible(problem: Problem) -> None:
-    """Whether low-rank constraints can be met is decided on their span, and G has no say.
+def contradiction(problem: Problem) -> Array | None:
+    """A proof that low-rank constraints cannot be met, if there is one.
 
-    A gradient method would take thousands of eigensolves to find that out.
+    That is decided on their span, where Newton's method is cheap. A gradient method would take
+    hundreds of eigensolves to find it out.
     """
     if problem.A.is_low_rank and problem.A.m > 1:
-        converge(Newton(), SubspaceDual(problem, lanczos, 0).restricted, None, 1.0)
+        try:
+            converge(Newton(), SubspaceDual(problem, lanczos, 0).restricted, None, 1.0)
+        except Infeasible as proof:
+            return proof.ray
+    return None

@@ -50,6 +50,13 @@ def _follow(plan: Plan, problem: Problem, request: Request, monitor: Monitor) ->
         )
     else:
         logger.info("Taking the %s route: %s.", plan.route, plan.reason)
+    method = request.method
+    if (
+        method is not None
+        and method.spectrum == "negative"
+        and (ray := direct.contradiction(problem)) is not None
+    ):
+        return Outcome.before_starting(problem, Status.INFEASIBLE, method.name, ray)
     match plan.route:
         case "dense":
             return direct.dense(problem, request, monitor)

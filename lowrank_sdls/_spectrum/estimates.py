@@ -51,9 +51,9 @@ def census(
     of several lengths, and the sure count leaves that node out (Chebyshev, Markov, Stieltjes).
     """
     n, width, steps = operator.n, 4, min(steps, operator.n)
-    current = rng.standard_normal((n, width)).astype(dtype)
+    current: Array = rng.standard_normal((n, width)).astype(dtype)
     current /= column_norms(current)
-    previous, coupling, largest = np.zeros_like(current), np.zeros(width, dtype), TINY
+    previous, coupling, largest = np.zeros_like(current), np.zeros_like(current[0]), TINY
     jacobi = np.zeros((width, steps + 1, steps + 1))
     for k in range(steps):
         product = operator.matmat(current)

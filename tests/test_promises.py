@@ -1,0 +1,92 @@
+"""Random problems, judged from outside."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import lowrank_sdls as sdls
+
+from .random_problems import FORMS, KINDS, LOW_RANK, random_case, stress_case, verdict
+from .reference import assert_promises, broken_promises
+
+seeded = settings(max_examples=40, deadline=None, derandomize=True, database=None)
+seeds = st.integers(0, 2**31)
+
+
+@seeded
+@given(
+    seeds,
+    st.integers(1, 9),
+    st.lists(st.sampled_from(KINDS), max_size=3),
+    st.sampled_from(["auto", "subspace"]),
+)
+def test_agrees_with_cvxpy(seed, n, kinds, method):
+    case = random_case(seed, n=n, kinds=kinds, spectrum="indefinite", twist="none")
+    result = case.solve(method=method)
+    optimum = case.twin.optimum_near(case.twin.objective(result.X.toarray()))
+    assert_promises(case.twin, result, optimum=optimum)
+
+
+@seeded
+@given(seeds, st.sampled_from([1e-12, 1e12]), st.sampled_from(["auto", "subspace"]))
+def test_scaling_changes_only_the_scale(seed, unit, method):
+    twin = random_case(
+        seed, n=15, form="dense", spectrum="indefinite", twist="none", plain=True
+    ).twin
+    one, scaled = (
+        sdls.solve(
+            c * twin.G,
+            sdls.Linear(twin.A, lower=c * twin.lower, upper=c * twin.upper),
+            method=method,
+        )
+        for c in (1.0, unit)
+    )
+    assert scaled.distance == pytest.approx(unit * one.distance, rel=1e-6)
+    assert_allclose(scaled.X.toarray() / unit, one.X.toarray(), atol=2e-3 * one.distance)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("seed", range(2))
+def test_automatic_route_beyond_the_dense_size(form, seed):
+    spectrum = ["singular", "repeated"][seed]
+    case = random_case(
+        seed, n=450, form=form, spectrum=spectrum, kinds=LOW_RANK, twist="none", plain=True
+    )
+    result = case.solve()
+    assert_promises(case.twin, result)
+    assert result.route != "dense" or (form, spectrum) == ("blocks", "repeated")  # a third negative
+
+
+@pytest.mark.parametrize("first", range(0, 300, 100))
+def test_slice_of_the_stress_run(first):
+    cases = (stress_case(seed) for seed in range(first, first + 100))
+    counts = Counter(verdict(case, case.solve()) for case in cases)
+    assert set(counts) <= {"solved", "infeasible", "not converged"}
+    assert counts["not converged"] <= 5
+
+
+def test_the_judge_can_fail():
+    case = random_case(
+        0, n=8, form="dense", spectrum="indefinite", kinds=["Diagonal"], twist="barely", plain=True
+    )
+    early = case.solve(method="alternating-projections", maxiter=3)
+    assert any("constraint" in line for line in broken_promises(case.twin, early))
+    unchanged = case.solve(method="subspace", time_limit=0)
+    assert any("eigenvalue" in line for line in broken_promises(case.twin, unchanged))
+    assert any(
+        "objective" in line for line in broken_promises(case.twin, case.solve(), optimum=0.0)
+    )
+
+
+def test_multipliers_reproduce_x():
+    case = random_case(
+        1, n=10, form="dense", kinds=KINDS, twist="none", spectrum="indefinite", plain=True
+    )
+    result = case.solve()
+    W = case.twin.G - np.einsum("k,kij->ij", np.concatenate(result.multipliers), case.twin.A)
+    values, vectors = np.linalg.eigh(W)
+    assert_allclose(result.X.toarray(), vectors * values.clip(0) @ vectors.T, atol=1e-8)
