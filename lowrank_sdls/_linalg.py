@@ -85,7 +85,7 @@ def cross(left: Matrix, right: Matrix, weights: Array | None = None) -> Array:
     if sp.issparse(right) and not sp.issparse(left):
         return cross(right, left, weights).T
     if weights is None:
-        if not (rows := _row_batches(left, right.shape[1])) or rows < left.shape[1]:
+        if not (rows := _row_batches(left, right.shape[1])) or rows < 4 * right.shape[1]:
             return dense(left.T @ right)
         even = len(left) - len(left) % rows
         parts = _batched(left[:even], rows).mT @ _batched(right[:even], rows)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from unittest import mock
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
@@ -278,18 +279,19 @@ def _without_null_vector(twin, result, y):
         return twin, twin.optimum_near(twin.objective(result.X.toarray()))
     inverse = np.linalg.inv(twin.root)
     A = inverse @ twin.A @ inverse
-    values, vectors = np.linalg.eigh(
-        sum(a / np.linalg.norm(a) * np.sign(s) for a, s in zip(A[free], y[free], strict=True))
-    )
-    B = vectors[:, values < 1e-12]
     G, shift = twin.root @ (twin.G - twin.floor) @ twin.root, twin.values(twin.floor)
-    if twin.entry_weights is not None:
-        return twin, _weighted_on_face(twin, B, ~free)
+    lower, upper = twin.lower - shift, twin.upper - shift
+    zero = free & (np.abs(np.where(y > 0, upper, lower)) <= 1e-14 * np.abs(shift))
+    B = scipy.linalg.null_space(np.vstack([a / np.linalg.norm(a) for a in A[zero]]), rcond=1e-12)
     offset = np.sum((G - B @ B.T @ G @ B @ B.T) ** 2) / 2
+    if twin.entry_weights is not None:
+        return twin, _weighted_on_face(twin, B, ~zero)
     if not B.size:
         return twin, offset
-    small = Twin(B.T @ G @ B, B.T @ A @ B, twin.lower - shift, twin.upper - shift)
-    return twin, offset + small.dual_bound(np.where(free, 0.0, y))[0]
+    small = Twin(B.T @ G @ B, B.T @ A[~zero] @ B, lower[~zero], upper[~zero])
+    if np.array_equal(zero, free):
+        return twin, offset + small.dual_bound(y[~zero])[0]
+    return twin, offset + small.optimum_near(max(twin.objective(result.X.toarray()) - offset, 0))
 
 
 def _weighted_on_face(twin, B, kept):

@@ -115,7 +115,8 @@ def broken_promises(twin, result, rtol=1e-6, optimum=None):
     least, least_floor = np.linalg.eigvalsh(X - twin.floor)[0], np.linalg.eigvalsh(twin.floor)[0]
     allowed = rtol * abs(np.trace(X)) / n + 30 * n * EPS * scale
     if least_floor > 0:
-        allowed = min(allowed, rtol * least_floor + 30 * EPS * scale)
+        measurable = EPS * max(30 * scale, 4 * np.linalg.norm(X, 2))  # by eigvalsh
+        allowed = min(allowed, rtol * least_floor + measurable)
         if scipy.linalg.lapack.dpotrf(X)[1]:
             broken.append("Cholesky fails")
     if least < -allowed:

@@ -84,7 +84,7 @@ def test_an_entry_given_twice():
 
 
 @both_routes
-@pytest.mark.parametrize("disagreement", [0, 1e-13, 1e-7])
+@pytest.mark.parametrize("disagreement", [0, 1e-13, 1e-11, 1e-9, 1e-7])
 def test_dependent_constraints(method, disagreement):
     rng = np.random.default_rng(0)
     U = rng.normal(size=(4, 25))  # more constraints than X has entries

@@ -51,14 +51,13 @@ def test_scaling_changes_only_the_scale(seed, unit, method):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("seed", range(2))
-def test_automatic_route_beyond_the_dense_size(form, seed):
+def test_automatic_route_where_dense_does_not_fit(form, seed):
     spectrum = ["singular", "repeated"][seed]
     case = random_case(
         seed, n=450, form=form, spectrum=spectrum, kinds=LOW_RANK, twist="none", plain=True
     )
-    result = case.solve()
-    assert_promises(case.twin, result)
-    assert result.route != "dense" or (form, spectrum) == ("blocks", "repeated")  # a third negative
+    few_negatives = (form, spectrum) != ("blocks", "repeated")
+    assert_promises(case.twin, case.solve(max_memory=1e7 if few_negatives else None))
 
 
 @pytest.mark.parametrize("first", range(0, 300, 100))
@@ -67,6 +66,14 @@ def test_slice_of_the_stress_run(first):
     counts = Counter(verdict(case, case.solve()) for case in cases)
     assert set(counts) <= {"solved", "infeasible", "not converged"}
     assert counts["not converged"] <= 5
+
+
+@pytest.mark.parametrize("seed", [2883, 5506, 5576, 8142])
+def test_what_hides_near_the_tolerance(seed):
+    """Eigenvalues within the tolerance that matter to a tiny objective; a floor near rounding;
+    dependent targets that disagree by rounding."""
+    case = stress_case(seed)
+    assert verdict(case, case.solve()) in ("solved", "not converged")
 
 
 def test_the_judge_can_fail():

@@ -96,6 +96,16 @@ def test_tall_factor_model_is_compressed_and_stays_small(floor):
     )
 
 
+def test_floor_above_some_specific_variances():
+    rng, n = np.random.default_rng(0), 1200
+    specific = np.where(np.arange(n) < 40, 0.0, rng.lognormal(-1, 1, n))
+    model, u = sdls.FactorModel(rng.normal(0.5, 0.3, (n, 4)), specific), rng.random(n)
+    constraint = sdls.Variance(u, equal=0.5 * u @ (model @ u))
+    result = sdls.solve(model, constraint, floor=0.02)
+    assert (result.route, result.certificate.psd) == ("subspace", "proved")
+    assert_as_dense(result, model, constraint, floor=0.02)
+
+
 def test_components_of_every_kind():
     rng = np.random.default_rng(0)
     blocks = [symmetric(rng, size) for size in (1, 1, 2, 5, 5, 40, 210)]

@@ -7,11 +7,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lowrank_sdls as sdls
-from lowrank_sdls._operators import BlackBox, Dense, Diag, Factored, add
+from lowrank_sdls._operators import BlackBox, Dense, Diag, Factored, add, watch
 from lowrank_sdls._routes.direct import BACKENDS
 from lowrank_sdls._spectrum.certify import Evidence, certify
 from lowrank_sdls._spectrum.eigensolvers import Search, TooManyNegatives, negative_part
 from lowrank_sdls._spectrum.estimates import census
+from lowrank_sdls._spectrum.krylov import probe_from
 
 from .random_problems import black_box
 
@@ -100,6 +101,18 @@ def test_proofs_by_inertia_and_cholesky(excess):
             assert isinstance(verdict, Evidence) and word in verdict.how
         else:
             assert np.sum(verdict * operator.matmat(verdict)) < 0
+
+
+def test_shifted_residuals_come_free():
+    """Judging a run at a further shift takes the steps of a run at that shift."""
+    values, start = np.linspace(0, 1, 3000) ** 2, np.random.default_rng(0).normal(size=(3000, 1))
+    steps = []
+    for shift, further in ((1e-3, 0.0), (1e-7, 1e-3 - 1e-7)):
+        counted = []
+        operator = watch(Diag(values), counted.append)
+        assert probe_from(operator, shift, start, lambda _: 1e-3, 5000, further).clear
+        steps.append(len(counted))
+    assert steps[0] == pytest.approx(steps[1], abs=1)
 
 
 def test_census():

@@ -18,11 +18,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._linalg import symmetrized
 from .._operators import Factored, Operator, add, compress
-from .._spectrum.certify import BY_INERTIA, Evidence, certify, negative_inertia
+from .._spectrum.certify import BY_INERTIA, Evidence, certify, countable, negative_inertia
 from .._spectrum.eigensolvers import Backend, Search, glance
 from .._spectrum.krylov import longest_probe, probe_from
-from .._types import TINY, Array
+from .._types import EPS, TINY, Array
 from .problem import Dual, Problem
 from .schur import PartialPoint
 
@@ -75,39 +76,52 @@ class MatrixFreeDual(Dual):
         pushed = self.pushed_down(y)
         return None if pushed is None or self._negatives is None else pushed + self._negatives
 
-    def tolerance(self, point: PartialPoint) -> float:
-        """τ for this X, and tighter when what hides under τ could matter to a small objective."""
-        correction = point.solution().correction
-        tau = self.problem.psd_tolerance(self.problem.trace + float(correction.diagonal().sum()))
-        if not point.objective:
-            return tau
-        return float(np.clip(np.sqrt(self.problem.allowance(point.objective)), tau / 30, tau))
+    def tolerances(self, point: PartialPoint) -> tuple[float, float]:
+        """τ for this X; and a smaller level worth noticing, when the objective is so small that
+        a few eigenvalues above −τ would matter to it."""
+        problem, correction = self.problem, point.solution().correction
+        tau = problem.psd_tolerance(problem.trace + float(correction.diagonal().sum()))
+        if point.ritz.count > _MOST_MISSING:
+            return tau, tau
+        notice = max(np.sqrt(problem.allowance(point.objective)), 100 * problem.rounding)
+        return tau, min(float(notice), tau)
 
     def settle(self, point: PartialPoint) -> Evidence | Array:
         """Evidence that X is PSD, or else directions along which it is not."""
+        tau, notice = self.tolerances(point)
+        if self._lost_to_rounding(point, tau):
+            return Evidence("unverified", "in factored form, rounding exceeds the tolerance")
         found, ceiling = int(point.exact.sum()), self.ceiling(point.y)
         if ceiling is not None and point.ritz.count > ceiling:  # the caller's word was wrong
             self._negatives = None
         elif found == ceiling:
             return Evidence("proved", f"the count of negative eigenvalues{self._word}")
-        tau = self.tolerance(point)
-        if self._by_parts and (verdict := self._settle_by_parts(point, tau)) is not None:
+        if self._by_parts and (verdict := self._settle_by_parts(point, tau, notice)) is not None:
             return verdict
-        if self._count_agrees(point, tau):
+        if self._count_agrees(point, notice):
             return BY_INERTIA
         # X annihilates the exact vectors. Lifting them off zero changes no verdict, and spares
         # the check a cluster there.
         known = Factored.weighted(point.ritz.vectors, self._lifts(point))
         lifted = add(self.problem.G, point.solution().correction, known)
-        return certify(lifted, tau, self.problem.rng, self.problem.memory)
+        return certify(lifted, tau, self.problem.rng, self.problem.memory, notice)
+
+    def _lost_to_rounding(self, point: PartialPoint, tau: float) -> bool:
+        """Every argument here has X annihilate the known vectors, which holds only to rounding.
+
+        A tiny floor beside huge multipliers can ask for more than that, so then it is measured.
+        """
+        if tau > 1e4 * EPS * (self.problem.norm + np.abs(point.y).max(initial=0.0)):
+            return False
+        Q = point.ritz.vectors[:, : point.ritz.count][:, point.exact]
+        form = Q.T @ add(self.problem.G, point.solution().correction).matmat(Q)
+        return bool(np.linalg.eigvalsh(symmetrized(form)).min(initial=0.0) < -1.5 * tau)
 
     def _count_agrees(self, point: PartialPoint, tau: float) -> bool:
         """For diagonal plus low rank, count in W, which has fewer factors than X."""
-        split = self.problem.shifted(point.y).split()
-        if split is None or split.columns.count > self.problem.G.n // 2:
-            return False
-        found = negative_inertia(split, tau)
-        return found is not None and found.shape[1] == _sharp_pairs(point, tau)[0].sum()
+        split = countable(self.problem.shifted(point.y), tau)
+        found = None if split is None else negative_inertia(split, tau)
+        return found is not None and found.shape[1] == sharp_pairs(point, tau)[0].sum()
 
     def _lifts(self, point: PartialPoint) -> Array:
         typical = abs(self.problem.trace) / self.problem.G.n or self.problem.norm
@@ -124,14 +138,16 @@ class MatrixFreeDual(Dual):
         """Whether the count will be settled from G ⪰ −τ, which needs sharper pairs than G ⪰ 0."""
         return self._by_parts and self._negatives is None
 
-    def _settle_by_parts(self, point: PartialPoint, tau: float) -> Evidence | Array | None:
+    def _settle_by_parts(
+        self, point: PartialPoint, tau: float, notice: float
+    ) -> Evidence | Array | None:
         """The module's argument, or None where it does not apply."""
         problem, ritz = self.problem, point.ritz
         pushed = [Factored(part.frame, part.core(point.y)) for part in problem.A.parts]
         trusted, level = point.exact, 0.0
         if self.rests_on_probe:
-            trusted, magnification = _sharp_pairs(point, tau)
-            clearance = self._clear(pushed, int(trusted.sum()), tau)
+            trusted, magnification = sharp_pairs(point, tau)
+            clearance = self._clear(pushed, int(trusted.sum()), tau, notice)
             if clearance is None:
                 return None
             level = magnification * clearance.tau
@@ -155,7 +171,9 @@ class MatrixFreeDual(Dual):
             return Evidence("probed", "Lanczos on G from a random start, and an inertia count")
         return Evidence("proved", f"an inertia count by conjugate gradients{self._word}")
 
-    def _clear(self, pushed: list[Factored], found: int, tau: float) -> Clearance | None:
+    def _clear(
+        self, pushed: list[Factored], found: int, tau: float, notice: float
+    ) -> Clearance | None:
         """A clearance that leaves few pairs missing: the one in hand, or else a new probe's."""
         G, old = self.problem.G, self.clearance
         vectors, weights = compress(G.n, pushed)
@@ -167,7 +185,7 @@ class MatrixFreeDual(Dual):
             if with_old.shape[1] <= count + 3:
                 return old
         lift = vectors * np.sqrt(np.abs(weights) / 2)
-        verdict = certify(add(G, Factored.weighted(lift)), tau, self.problem.rng, 0)
+        verdict = certify(add(G, Factored.weighted(lift)), tau, self.problem.rng, 0, notice)
         self._by_parts = isinstance(verdict, Evidence) and verdict.level != "unverified"
         self.clearance = Clearance(tau, lift, signature(G)) if self._by_parts else None
         return self.clearance
@@ -184,7 +202,7 @@ def _positive_factor(n: int, terms: list[Factored]) -> Array:
     return np.asarray(vectors[:, weights > 0] * np.sqrt(weights[weights > 0]))
 
 
-def _sharp_pairs(point: PartialPoint, tau: float) -> tuple[Array, float]:
+def sharp_pairs(point: PartialPoint, tau: float) -> tuple[Array, float]:
     """The pairs that stay negative in W + τ′ for τ′ ≤ 1.3τ, and κ such that X ⪰ −κτ′ − B₂B₂ᵀ.
 
     Their Schur complement in W + τ′ exceeds the one in W by τ′R|Λ(Λ + τ′)|⁻¹Rᵀ.

@@ -70,7 +70,7 @@ def _proves(problem: Problem, ray: Array, values: Array) -> bool:
     size = np.abs(ray).sum()
     bounds = np.abs(problem.box.pressed(ray))
     margin = -problem.box.support(ray)
-    if margin <= 8 * EPS * (np.abs(ray) @ bounds):
+    if margin <= 1e3 * EPS * (np.abs(ray) @ bounds):
         return False
     if ray @ values < -margin / 2:  # ⟨A*(d), X⟩ would be nonnegative for the X in hand
         return False

@@ -59,6 +59,7 @@ def schur_point(problem: Problem, y: Array, ritz: Ritz, tau: float) -> PartialPo
     for part in chunks(*Q.shape):
         root[part] = Q[part] * np.sqrt(depth) - R[part] * weights
     gap = errors**2 @ exact + np.sum((R.T @ R * weights * weights[:, None]) ** 2) / 2
+    gap += errors * depth @ ~exact  # the others' λ²/2 is uncertain by this much
     values = problem.initial - gram_y + problem.A.measure_outer(root)
     noise += 2 * errors @ errors
     return PartialPoint(y, values, smooth, noise, float(gap), problem, ritz, root, exact)

@@ -12,16 +12,14 @@ import numpy as np
 
 from .._operators import Dense, Factored, add
 from .._spectrum.basis import Basis
-from .._spectrum.certify import Evidence
+from .._spectrum.certify import Evidence, countable
 from .._spectrum.eigensolvers import Backend, negative_part
 from .._spectrum.ritz import Ritz, davidson, jacobi_davidson
 from .._types import EPS, Array
-from .count import Clearance, MatrixFreeDual
+from .count import Clearance, MatrixFreeDual, sharp_pairs
 from .dense import DenseDual, DensePoint
 from .problem import Point, Problem, Solution
 from .schur import PartialPoint, schur_point
-
-_MOST_ANCHORED_FACTORS = 1500
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +37,8 @@ class SubspaceDual(MatrixFreeDual):
         self, problem: Problem, backend: Backend, room: int, clearance: Clearance | None = None
     ) -> None:
         super().__init__(problem, backend, room, clearance)
-        split = problem.G.split()
-        most = min(problem.G.n // 2, _MOST_ANCHORED_FACTORS)
-        self._factors = split.factors if split and split.columns.count <= most else None
+        split = countable(problem.G, self.search.tau)
+        self._factors = None if split is None else split.factors
         self.basis = Basis(problem.G, (*(self._factors or ()), *problem.A.frames))
         self._sweeps = 0
         self._count = 0  # of negative pairs that the constraints cannot explain, at the last sweep
@@ -127,7 +124,9 @@ class SubspaceDual(MatrixFreeDual):
         chosen = np.flatnonzero(ritz.errors > targets)
         split = W.split() if self._factors is not None else None
         if split is not None:
-            corrections = davidson(split.diagonal, ritz, chosen, self.search.tau)
+            corrections = davidson(
+                split.without_negatives(self.search.tau / 2).diagonal, ritz, chosen, self.search.tau
+            )
         else:
             reduction = np.clip(0.5 * targets[chosen] / ritz.errors[chosen], 0.1, 0.4)
             single = self.search.single and self._sweeps < 30
@@ -154,9 +153,11 @@ class SubspaceDual(MatrixFreeDual):
         problem, ritz = self.problem, point.ritz
         depth = -ritz.values[: ritz.count]
         share = problem.allowance(point.bound(problem.box)) / (2 * max(ritz.count, 1))
-        targets = np.sqrt(np.minimum(share, np.maximum(depth, self.search.tau) * np.sqrt(share)))
+        targets = np.sqrt(np.minimum(share, depth * np.sqrt(share)))
+        shallow = depth <= self.search.tau  # these may instead stay out of Schur form
+        targets[shallow] = np.maximum(0.1 * targets, share / depth)[shallow]
         if self.rests_on_probe:
-            targets = np.minimum(targets, 0.25 * np.maximum(depth, 10 * self.search.tau))
+            targets = np.minimum(targets, 0.15 * np.maximum(depth, 4 * self.search.tau))
         if not problem.A.is_low_rank:  # constraints on entries feel R to first order
             worst = ritz.errors[: ritz.count].max(initial=0.0)
             targets = np.minimum(targets, 0.3 * worst / max(problem.shortfall(point), 1.0))
@@ -188,5 +189,9 @@ class SubspaceDual(MatrixFreeDual):
         tau, ritz = self.search.tau, point.ritz
         if self._width and point.ritz.count != self.ceiling(point.y):
             return True
+        if self.rests_on_probe and self._sweeps < 16:
+            blunt = ~sharp_pairs(point, tau)[0]
+            if np.any(blunt & (ritz.values[: ritz.count] < -4 * tau)):
+                return True
         restless = ritz.errors[ritz.count :] > ritz.values[ritz.count :] + tau
         return bool(restless.any()) and self._sweeps < 4

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._constraints import ConstraintMap, Terms
 from .._dual.dense import DENSE_BYTES
-from .._linalg import column_norms, cross, dense, span, symmetrized, unit_vectors
+from .._linalg import column_norms, cross, dense, orthonormalize, symmetrized, unit_vectors
 from .._memory import require
 from .._operators import Factored, Operator, Sparse
 from .._types import Matrix
@@ -28,7 +28,10 @@ class Face:
 
     @classmethod
     def of(cls, vectors: list[Matrix], memory: float) -> "Face":
-        """Vectors with disjoint supports are orthonormalised apart, so that Z stays sparse."""
+        """Vectors with disjoint supports are orthonormalised apart, so that Z stays sparse.
+
+        Two that differ by less than √eps count as one, as when overlapping blocks share one.
+        """
         given = sp.hstack([sp.csc_array(block) for block in vectors], format="csc")
         n = given.shape[0]
         given = given[:, column_norms(given) > 0]
@@ -39,7 +42,7 @@ class Face:
         for one in np.flatnonzero(sizes > 1):
             block = given[:, group == one]
             rows = np.unique(block.indices)
-            blocks.append(unit_vectors(n, rows) @ sp.csc_array(span(dense(block[rows]))))
+            blocks.append(unit_vectors(n, rows) @ sp.csc_array(orthonormalize(dense(block[rows]))))
         return cls(sp.hstack(blocks, format="csc"), memory)
 
     @cached_property

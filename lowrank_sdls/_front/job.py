@@ -12,7 +12,7 @@ from .._methods.monitor import Halt, Monitor, Status
 from .._operators import Diag, watch
 from .._routes.choice import check_method
 from .._routes.direct import BACKENDS
-from .._routes.dispatch import run
+from .._routes.dispatch import run_reconciling
 from .._routes.request import EntryWeighting, Request
 from .._spectrum.estimates import rough_diagonal
 from .._spectrum.primme_backend import import_primme
@@ -36,7 +36,6 @@ from .statement import state
 
 DEFAULT_RTOL = 1e-6
 PATTERN_RTOL = 1e-2
-_MOST_RELAXATIONS = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -209,20 +208,9 @@ class Job:
                 f"{Status.INFEASIBLE.value} These contradict each other: {involved}. {error.why}"
             )
             return answering.without_solving(Status.INFEASIBLE, message, name, "presolve")
-        problem, relaxed = form.problem, np.zeros(form.problem.A.m, bool)
         try:
             with self.monitor.running():
-                for _ in range(_MOST_RELAXATIONS):
-                    outcome, plan = run(problem, request, self.monitor)
-                    if outcome.ray is None:
-                        break
-                    # Dependent targets often disagree in their last digits. Half the tolerance
-                    # may be spent on reconciling them.
-                    relaxed |= outcome.ray != 0
-                    box = form.problem.box.widened(relaxed * setting.rtol / 2)
-                    if box.support(outcome.ray) < 0:
-                        break
-                    problem = replace(problem, box=box)
+                outcome, plan = run_reconciling(form.problem, request, self.monitor)
         except Halt as halt:
             return answering.without_solving(halt.status, halt.status.value, name, "presolve")
         return answering.from_outcome(outcome, form, str(plan.route), plan.reason)

@@ -80,7 +80,7 @@ def standardize(
 ) -> StandardForm:
     """`diagonal` is G's, or an estimate of it."""
     n, rtol, weighting, A = G.n, setting.rtol, setting.weighting, statement.A
-    floor, least_floor = _safe_floor(setting.floor, diagonal, statement, rtol)
+    floor, floor_slack = _safe_floor(setting.floor, diagonal, statement, rtol)
     at_floor = A.measure(floor) if _is_nonzero(floor) else np.zeros(A.m)
     presolved = presolve(statement, at_floor, rtol, faces=not setting.keep_pattern)
     fixed_diagonal = _fixed_diagonal(statement)
@@ -137,7 +137,7 @@ def standardize(
         assumed=setting.assume_psd,
         offset=offset,
         psd_ratio=1.0 if weighting is None else weighting.least / weighting.greatest,
-        psd_cap=rtol * least_floor * least_weight if least_floor > 0 else np.inf,
+        psd_cap=floor_slack * least_weight,
         rescaled=rescaled,
     )
     return StandardForm(
@@ -161,22 +161,23 @@ def _is_nonzero(floor: Operator) -> bool:
 def _safe_floor(
     floor: Operator, diagonal: Array, statement: Statement, rtol: float
 ) -> tuple[Operator, float]:
-    """The floor, raised by rounding if it is so small that rounding could break it; its least.
+    """The floor, raised by rounding if it is so small that rounding could break it; and how
+    far below that X may then go.
 
     For a matrix the least diagonal entry stands in for the least eigenvalue.
     """
     least = float(floor.diagonal().min())
     if least <= 0:
-        return floor, least
+        return floor, np.inf
     fixed = _fixed_diagonal(statement)
     trace = np.abs(diagonal).sum() + (0.0 if fixed is None else np.abs(fixed).sum())
-    margin = 4 * EPS * trace - rtol * least / 4
+    margin = 16 * EPS * trace - rtol * least / 4
     if margin <= 0:
-        return floor, least
+        return floor, rtol * least
     raised = add(floor, Diag(np.full(floor.n, margin)))
     values = statement.A.measure(raised)
     breaks_a_bound = np.any((values - statement.box.clip(values)) * statement.A.signs() > 0)
-    return floor if breaks_a_bound else raised, least
+    return (floor, rtol * least) if breaks_a_bound else (raised, rtol * least + margin)
 
 
 def _fixed_diagonal(statement: Statement) -> Array | None:

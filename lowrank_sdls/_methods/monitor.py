@@ -1,6 +1,7 @@
 """A run's limits, history and progress, shared by all the solves within it."""
 
 import enum
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -75,6 +76,7 @@ class Monitor:
     history: list[Step] = field(default_factory=list)
     _began: float = field(default_factory=time.perf_counter)
     _running: bool = False
+    _most_products: float = math.inf
     _bar: Any = None
 
     @contextmanager
@@ -92,8 +94,19 @@ class Monitor:
             if self._bar is not None:
                 self._bar.close()
 
+    @contextmanager
+    def allowing(self, products: float) -> Iterator[None]:
+        """A stretch that counts as stalled once it has taken this many products."""
+        self._most_products = self.nmatvec + products
+        try:
+            yield
+        finally:
+            self._most_products = math.inf
+
     def count(self, columns: int) -> None:
         self.check_time()
+        if self.nmatvec > self._most_products:
+            raise Halt(Status.STALLED)
         self.nmatvec += columns
 
     def check_time(self) -> None:

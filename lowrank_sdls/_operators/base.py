@@ -35,6 +35,18 @@ class Split(NamedTuple):
     def core(self) -> Array:
         return dense(sp.block_diag(self.cores)) if self.cores else np.empty((0, 0))
 
+    def without_negatives(self, tau: float) -> "Split":
+        """The same matrix, with diagonal entries below −tau moved into the low-rank part."""
+        low = np.flatnonzero(self.diagonal < -tau)
+        if not low.size:
+            return self
+        diagonal = self.diagonal.copy()
+        diagonal[low] = np.abs(diagonal).mean()
+        core = sp.diags_array(self.diagonal[low] - diagonal[low], format="csr")
+        return Split(
+            diagonal, (*self.factors, unit_vectors(diagonal.size, low)), (*self.cores, core)
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Operator(ABC):

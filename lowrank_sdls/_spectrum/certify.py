@@ -8,7 +8,9 @@ import scipy.linalg
 from .._linalg import column_norms
 from .._operators import Operator, Split
 from .._types import EPS, TINY, Array
-from .krylov import longest_probe, probe
+from .krylov import probe
+
+_MOST_FACTORS = 3000
 
 
 class Evidence(NamedTuple):
@@ -26,25 +28,40 @@ _PROBE_UNFINISHED = Evidence("unverified", "the Lanczos probe reached its limit"
 
 
 def certify(
-    operator: Operator, tau: float, rng: np.random.Generator, memory: float
+    operator: Operator,
+    tau: float,
+    rng: np.random.Generator,
+    memory: float,
+    notice: float | None = None,
 ) -> Evidence | Array:
-    """Evidence that no eigenvalue is below −tau, or else directions that are."""
-    n = operator.n
-    split = operator.split()
-    if split is not None and split.columns.count <= n // 2:
-        coefficients = negative_inertia(split, tau)
+    """Evidence that no eigenvalue is below −tau, or else directions of negative curvature.
+
+    Eigenvalues between −tau and −notice are reported too, if they show at no extra cost.
+    """
+    n, notice = operator.n, notice or tau
+    if (split := countable(operator, notice)) is not None:
+        coefficients = negative_inertia(split, notice)
         if coefficients is not None and not coefficients.size:
             return BY_INERTIA
         if coefficients is not None:
-            directions = split.columns.times(coefficients) / (split.diagonal + tau)[:, None]
+            directions = split.columns.times(coefficients) / (split.diagonal + notice)[:, None]
             return np.asarray(directions / column_norms(directions))
     fits = operator.storage == "dense" and 16 * n**2 <= memory
-    if fits and _has_cholesky(operator, tau):
+    if fits and _has_cholesky(operator, notice):
         return Evidence("proved", "a Cholesky factorisation")
-    directions, clear = probe(operator, tau, rng, 1, longest_probe(n))
+    directions, clear = probe(operator, tau, notice, rng)
     if directions.size:
         return directions
     return _BY_PROBE if clear else _PROBE_UNFINISHED
+
+
+def countable(operator: Operator, tau: float) -> Split | None:
+    """The operator as a diagonal above −tau plus few enough factors for an inertia count."""
+    split = operator.split()
+    if split is None:
+        return None
+    split = split.without_negatives(tau / 2)
+    return split if split.columns.count <= min(max(operator.n // 2, 50), _MOST_FACTORS) else None
 
 
 def negative_inertia(split: Split, tau: float) -> Array | None:
@@ -54,8 +71,6 @@ def negative_inertia(split: Split, tau: float) -> Array | None:
     With K = BᵀE⁻¹B = HHᵀ, the matrix is congruent to I + HᵀCH padded by an identity.
     """
     shifted = split.diagonal + tau
-    if shifted.min() <= 0:
-        return None
     columns = split.columns
     gram = columns.gram(1 / shifted)
     size = np.sqrt(np.maximum(gram.diagonal(), TINY))

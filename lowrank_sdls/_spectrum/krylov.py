@@ -37,11 +37,13 @@ def conjugate_gradients(
     shifts: Array,
     goal: Array | Callable[[int], float],
     steps: int,
+    further: float = 0.0,
 ) -> Solved:
     """Solve (A + shifts_j I) x_j = rhs_j, dropping each column from the block as it ends.
 
     `goal` holds the residual norm to reach in each column. A function of the step number
-    instead sets a goal for the least residual over the Krylov space.
+    instead sets a goal for the least residual over the Krylov space, in the system shifted
+    `further`. That system's residuals are these, divided by a number that a recurrence gives.
     """
     count = rhs.shape[1]
     out = Solved(np.zeros_like(rhs), np.zeros(count, bool), np.zeros(count, bool))
@@ -50,13 +52,15 @@ def conjugate_gradients(
     squares = column_dots(r, r)
     history = 1 / np.maximum(squares.astype(float), TINY)  # Σ ‖r_k‖⁻²
     bent = np.zeros(count, bool)
+    divisor, trend = np.ones(count), np.zeros(count)
     for step in range(steps + 1):
         reached = goal(step) ** 2 >= 1 / history if callable(goal) else squares <= goal[live] ** 2
         ended = reached | bent | (step == steps)
         if ended.any():
             out.columns[:, live[ended]] = x[:, ended]
             out.converged[live[reached & ~bent]] = out.indefinite[live[bent]] = True
-            live, squares, history = live[~ended], squares[~ended], history[~ended]
+            scalars: tuple[Array, ...] = live, squares, history, divisor, trend
+            live, squares, history, divisor, trend = (array[~ended] for array in scalars)
             x, r, p = (np.compress(~ended, block, axis=1) for block in (x, r, p))
         if not live.size:
             break
@@ -71,7 +75,10 @@ def conjugate_gradients(
         if bent.any():
             x[:, bent] = p[:, bent]
         previous, squares = squares, column_dots(r, r)
-        history += 1 / np.maximum(squares.astype(float), TINY)
+        trend += further * divisor
+        divisor += length * trend
+        trend *= squares / previous
+        history += divisor**2 / np.maximum(squares.astype(float), 1e-200)
         p *= squares / previous
         p += r
     return out
@@ -84,23 +91,34 @@ class Probe(NamedTuple):
     clear: bool
 
 
-def probe(
-    operator: Operator, tau: float, rng: np.random.Generator, width: int, steps: int
-) -> Probe:
-    """Look for eigenvalues below −tau from `width` random starts."""
+def probe(operator: Operator, tau: float, notice: float, rng: np.random.Generator) -> Probe:
+    """Rule out eigenvalues below −tau from a random start, and report any met below −notice.
+
+    Those are ruled out as well if a short run can do it.
+    """
 
     def goal(step: int) -> float:
         return _STRICT_MISS if step < _PATIENCE else _LENIENT_MISS
 
-    return probe_from(operator, tau, rng.standard_normal((operator.n, width)), goal, steps)
+    start = rng.standard_normal((operator.n, 1))
+    if notice < tau:
+        quick = probe_from(operator, notice, start, goal, _PATIENCE - 1)
+        if quick.clear or quick.directions.size:
+            return quick
+    return probe_from(operator, notice, start, goal, longest_probe(operator.n), tau - notice)
 
 
 def probe_from(
-    operator: Operator, tau: float, starts: Array, goal: Callable[[int], float], steps: int
+    operator: Operator,
+    tau: float,
+    starts: Array,
+    goal: Callable[[int], float],
+    steps: int,
+    further: float = 0.0,
 ) -> Probe:
-    """`clear` if no eigenvector below −tau has a component of `goal` or more in any start."""
+    """`clear` if no eigenvector below −tau − further has a component of `goal` or more in any start."""
     shifts = np.full(starts.shape[1], tau)
-    solved = conjugate_gradients(operator.matmat, starts, shifts, goal, steps)
+    solved = conjugate_gradients(operator.matmat, starts, shifts, goal, steps, further)
     found = solved.columns[:, solved.indefinite].astype(float)
     return Probe(found / column_norms(found), bool(solved.converged.all()))
 

@@ -1,0 +1,1 @@
+"""Measurements for docs/. Run them with `python -m benchmarks`."""

@@ -1,0 +1,34 @@
+"""Print the tables in docs/ as Markdown. Run nothing else on the machine meanwhile."""
+
+import argparse
+
+from . import growth, methods, ratios, rivals, stress
+from .measure import machine
+from .problems import REFERENCE
+
+TABLES = {
+    "ratios": ratios.against_kernels,
+    "sparse": ratios.sparse_in_detail,
+    "rivals": rivals.table,
+    "growth": growth.table,
+    "pattern": growth.pattern_table,
+    "methods": methods.table,
+    "steps": methods.newton_steps,
+    "stress": stress.table,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}; all by default")
+    chosen = parser.parse_args().tables or list(TABLES)
+    if unknown := set(chosen) - set(TABLES):
+        parser.error(f"no such table: {', '.join(unknown)}")
+    print(machine())
+    if REFERENCE is None:
+        print("No reference data: generated problems stand in, and rows on real data are left out.")
+    for name in chosen:
+        print(f"\n## {name}\n")
+        for index, row in enumerate(TABLES[name]()):
+            print("|", " | ".join(map(str, row)), "|", flush=True)
+            if not index:
+                print("|" + "---|" * len(row))
