@@ -27,18 +27,18 @@ def _pattern(copies):
 
 
 def table():
-    yield "G", "n", "m", "time", "factor", "memory added", "factor"
-    for name, family, n, m in (
-        ("sparse", "boyd_xiao", 10_000, 100),
-        ("factor model", "factor_model", 100_000, 100),
+    yield "G", "from n; m", "to", "time", "factor", "memory added", "factor"
+    for name, family, n in (
+        ("sparse", "boyd_xiao", 10_000),
+        ("factor model", "factor_model", 100_000),
     ):
-        first = isolated(_variances, family, n, m)
-        for size, count in ((n, m), (10 * n, m), (n, 10 * m)):
-            time, added = (
-                first if (size, count) == (n, m) else isolated(_variances, family, size, count)
+        for sizes in (((n, 100), (10 * n, 100)), ((n, 30), (n, 300))):
+            (time, added), (more_time, more) = (
+                isolated(_variances, family, *size) for size in sizes
             )
-            growth = f"{time / first[0]:.1f}", megabytes(added), f"{added / first[1]:.1f}"
-            yield name, f"{size:,}", f"{count:,}", seconds(time), *growth
+            times = f"{seconds(time)} → {seconds(more_time)}", f"{more_time / time:.1f}"
+            memory = f"{megabytes(added)} → {megabytes(more)}", f"{more / added:.1f}"
+            yield name, *(f"{size:,}; {count}" for size, count in sizes), *times, *memory
 
 
 def pattern_table():

@@ -54,7 +54,7 @@ def table():
     yield "problem", "method", "eigensolver", "steps", "products", "time", "memory added"
     large, medium, single, small = PROBLEMS
     first_order = ("quasi-newton", "projected-gradient")
-    runs = [(large, method, "lanczos") for method in ("subspace", *first_order)]
+    runs = [(large, method, "lanczos") for method in ("subspace", "quasi-newton")]
     runs += [(medium, "subspace", "lanczos"), (medium, "newton", "dense")]
     runs += [(medium, method, back_end) for method in first_order for back_end in BACK_ENDS]
     runs += [(single, "subspace", "lanczos")]

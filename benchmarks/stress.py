@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 
 from tests.random_problems import stress_case, verdict
 
-PROBLEMS = 4000
+PROBLEMS = 3000
 HONEST = ("solved", "infeasible", "not converged")
 
 

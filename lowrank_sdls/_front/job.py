@@ -207,12 +207,12 @@ class Job:
             message = (
                 f"{Status.INFEASIBLE.value} These contradict each other: {involved}. {error.why}"
             )
-            return answering.without_solving(Status.INFEASIBLE, message, name, "presolve")
+            return answering.without_solving(Status.INFEASIBLE, message, name, "none")
         try:
             with self.monitor.running():
                 outcome, plan = run_reconciling(form.problem, request, self.monitor)
         except Halt as halt:
-            return answering.without_solving(halt.status, halt.status.value, name, "presolve")
+            return answering.without_solving(halt.status, halt.status.value, name, "none")
         return answering.from_outcome(outcome, form, str(plan.route), plan.reason)
 
 

@@ -13,16 +13,17 @@ The outcome is only a start for the subspace method, which checks and finishes i
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import eigh, lapack, solve_triangular
 
 from .._dual.problem import Problem
 from .._dual.subspace import SubspaceDual
-from .._linalg import Columns, chunks, column_dots, symmetrized, whitening
+from .._linalg import Columns, chunks, column_dots
 from .._methods import Subspace
 from .._methods.driver import drive
 from .._methods.monitor import Monitor, Status
 from .._operators import Diag, Factored, add
 from .._spectrum.eigensolvers import lanczos
-from .._types import Array
+from .._types import TINY, Array
 
 _QUANTILES = (0.002, 0.2, 0.8, 0.998)
 _LEAST_SAVING = 10  # the least ratio of n to the compressed size
@@ -79,6 +80,15 @@ def _compressed(d: Array, B: Columns, poles: Array) -> tuple[Array, Array]:
         gram.append([first[j], *row])
         weighted[0].append(plain - s * first[j])  # d / (d + s) = 1 − s / (d + s)
         weighted.append([weighted[0][-1], *(first[j] - t * row[k] for k, t in enumerate(poles))])
-    transform, _ = whitening(np.block(gram), 1e-11)
-    diagonal, rotation = np.linalg.eigh(symmetrized(transform.T @ np.block(weighted) @ transform))
-    return np.maximum(diagonal, d.min()), (transform @ rotation).T @ np.hstack(gram[0]).T
+    return _diagonalized(np.block(gram), np.block(weighted), B.count, float(d.min()))
+
+
+def _diagonalized(gram: Array, weighted: Array, count: int, least: float) -> tuple[Array, Array]:
+    """Solve the pencil on the vectors that a pivoted Cholesky factorisation finds independent."""
+    size = np.sqrt(np.maximum(gram.diagonal(), TINY))
+    factor, pivots, rank, _ = lapack.dpstrf(gram / size / size[:, None], tol=1e-10, lower=1)
+    kept, lower = pivots[:rank] - 1, factor[:rank, :rank]
+    scaled = weighted[np.ix_(kept, kept)] / size[kept] / size[kept, None]
+    diagonal, rotation = eigh(lapack.dsygst(scaled, lower, lower=1)[0], driver="evd")
+    B = solve_triangular(lower, gram[kept, :count] / size[kept, None], lower=True)
+    return np.maximum(diagonal, least), rotation.T @ B
