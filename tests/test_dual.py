@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from lowrank_sdls._dual import hessian
 from lowrank_sdls._dual.dense import DenseDual
 from lowrank_sdls._dual.partial import PartialDual
-from lowrank_sdls._front.job import Job, Options
+from lowrank_sdls._front.job import Job
+from lowrank_sdls._front.options import Options
 from lowrank_sdls._methods.gradient import lipschitz
 from lowrank_sdls._operators import Dense
 from lowrank_sdls._spectrum.eigensolvers import lanczos

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import lowrank_sdls as sdls
 from lowrank_sdls import _linalg
 from lowrank_sdls._operators import BlackBox, Dense, Diag, Factored, Sparse, add, compress, watch
+from lowrank_sdls._orthonormal import span
 from lowrank_sdls._threads import own_threads
 
 from .random_problems import black_box, symmetric
@@ -125,7 +126,7 @@ def test_batched_tall_products(width):
 def test_span_reproduces_nearly_dependent_columns(angle):
     u, v, w = np.random.default_rng(0).normal(size=(3, 100))
     block = np.column_stack([u, 1e-9 * (u + angle * v), 1e9 * w, 0 * u])
-    basis = _linalg.span(block)
+    basis = span(block)
     assert basis.shape[1] == (3 if angle else 2)
     assert_allclose(basis.T @ basis, np.eye(basis.shape[1]), atol=1e-13)
     lost = np.linalg.norm(block - basis @ (basis.T @ block), axis=0)

@@ -125,9 +125,8 @@ class MatrixFreeDual(Dual):
 
     def _lifts(self, point: PartialPoint) -> Array:
         typical = abs(self.problem.trace) / self.problem.G.n or self.problem.norm
-        return np.asarray(
-            typical * np.pad(point.exact, (0, point.ritz.values.size - point.ritz.count))
-        )
+        guards = point.ritz.values.size - point.ritz.count
+        return np.pad(typical * point.exact, (0, guards))
 
     @property
     def _word(self) -> str:
@@ -158,11 +157,10 @@ class MatrixFreeDual(Dual):
             return None
         known = ritz.vectors[:, : ritz.count][:, trusted]
         starts = B @ np.linalg.svd(B.T @ known)[0][:, known.shape[1] :]
-        X, goal = (
-            add(problem.G, point.solution().correction),
-            (1.95 * tau - level) / max(missing, 1),
-        )
-        found = probe_from(X, 1.95 * tau, starts, lambda _: goal**0.5, longest_probe(X.n))
+        X = add(problem.G, point.solution().correction)
+        shift = 1.95 * tau  # τ is half of what is promised
+        goal = np.sqrt((shift - level) / max(missing, 1))
+        found = probe_from(X, shift, starts, lambda _: goal, longest_probe(X.n))
         if found.directions.size:
             return found.directions
         if not found.clear:

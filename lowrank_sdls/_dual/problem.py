@@ -75,7 +75,8 @@ class Problem:
         if self.rescaled != "no":
             spectral = self.norm + np.sqrt(2 * point.objective)  # about ‖X‖₂ and ‖N‖₂ together
             reach = min(np.abs(values).sum(), spectral) + np.abs(y).max(initial=0.0)
-            second = reach * outside @ (outside / self.box.upper_size)
+            room = np.where(self.box.upper > 0, self.box.upper, np.inf)  # above the floor
+            second = reach * outside @ (outside / np.minimum(room, self.box.upper_size))
         if self.rescaled == "alone":
             first, infeasibility = 0.0, infeasibility / 100
         error = np.sqrt((point.gap + second) / self.allowance(point.objective))

@@ -91,6 +91,9 @@ class AdjustedMatrix(StructuredMatrix):
         loadings: list[Any] = []
         cores: list[Array] = []
         for term in self._base.terms():
+            if isinstance(term, Factored) and term.factor.shape[1] > term.n:  # many samples
+                values, vectors = np.linalg.eigh(term.toarray())
+                term = Factored.weighted(vectors, values)
             split = term.split()
             if split is not None and self._skew is None:
                 specific += split.diagonal

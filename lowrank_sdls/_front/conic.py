@@ -113,6 +113,6 @@ def project_conic(
         if success or nit >= maxiter or np.abs(found.y).max() > natural / EPS:
             break
     if not success:
-        message = f"project_conic ended with a relative violation of {violation:.1e}; the plane may miss the cone"
+        message = f"The relative violation is still {violation:.1e}; the plane may miss the cone"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return ConicResult(found.x.reshape(point.shape), found.y / norms, bool(success), nit, violation)

@@ -10,7 +10,8 @@ from .._operators import Operator
 from .._routes.choice import SMALL, WAYS_OUT, choose
 from .._routes.chordal import CLIQUE_BYTES, cliques
 from .._spectrum.estimates import census
-from .job import Job, Options
+from .job import Job
+from .options import Options
 from .presolve import Contradiction
 
 _LANCZOS_STEPS = 200

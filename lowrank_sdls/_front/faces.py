@@ -13,9 +13,10 @@ from scipy.sparse.csgraph import connected_components
 
 from .._constraints import ConstraintMap, Terms
 from .._dual.dense import DENSE_BYTES
-from .._linalg import column_norms, cross, dense, orthonormalize, symmetrized, unit_vectors
+from .._linalg import column_norms, cross, dense, symmetrized, unit_vectors
 from .._memory import require
 from .._operators import Factored, Operator, Sparse
+from .._orthonormal import orthonormalize
 from .._types import Matrix
 
 _REMEDY = "Bound that variance by a small positive number instead of zero."

@@ -1,7 +1,7 @@
 """Checking the keyword options of a solve."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
@@ -18,6 +18,35 @@ from .._types import EPS, Array, Matrix
 from .matrix import StructuredMatrix
 from .space import Space
 from .symmetry import read_symmetric
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The keyword arguments of `solve`, as given."""
+
+    floor: Any = 0.0
+    weights: Any = None
+    entry_weights: Any = None
+    keep_pattern: Any = False
+    assume_psd: Any = False
+    asymmetry: Any = "error"
+    method: Any = "auto"
+    eigensolver: Any = "auto"
+    rtol: Any = None
+    maxiter: Any = None
+    time_limit: Any = None
+    max_memory: Any = None
+    warm_start: Any = None
+    callback: Any = None
+    progress: Any = False
+    rng: Any = None
+
+    @classmethod
+    def named(cls, options: dict[str, Any]) -> "Options":
+        known = [field.name for field in fields(cls)]
+        if unknown := [name for name in options if name not in known]:
+            raise TypeError(f"unknown option {unknown[0]!r}; the options are {', '.join(known)}")
+        return cls(**options)
 
 
 def one_of(value: Any, name: str, choices: tuple[str, ...]) -> str:
@@ -106,7 +135,7 @@ def read_weights(value: Any, space: Space, memory: float) -> Weighting | None:
             values, vectors = np.linalg.eigh(W.toarray())
             if values[0] <= space.n * EPS * abs(values[-1]):
                 raise ValueError(
-                    f"weights must be positive definite, and its least eigenvalue is {values[0]:.3g}"
+                    f"weights must be positive definite, and has the eigenvalue {values[0]:.3g}"
                 )
             root, inverse = ((vectors * values**power) @ vectors.T for power in (0.5, -0.5))
             return Weighting(root, inverse, values[0], values[-1])

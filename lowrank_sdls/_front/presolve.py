@@ -162,7 +162,7 @@ def _fixed_blocks(part: Terms, found: Presolved, rtol: float) -> Iterator[Matrix
         if values[0] < -rtol * np.abs(vectors[:, 0]).sum() ** 2:
             weight = np.outer(*[np.abs(vectors[:, 0])] * 2)[np.triu_indices(members.size, 1)]
             involved = lone[k[np.triu_indices(members.size, 1)][np.argsort(-weight)]]
-            why = f"They fix a block that is not PSD: its correlations have eigenvalue {values[0]:.3g}."
+            why = f"They fix a block that is not PSD: scaled, it has eigenvalue {values[0]:.3g}."
             raise Contradiction(np.concatenate([involved, owner[members]]), why)
         rounding = 8 * EPS * members.size * values[-1]
         if abs(values[0]) <= rounding:

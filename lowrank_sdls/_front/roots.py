@@ -12,12 +12,12 @@ matrix is the case in which Q is square. Other operators are handled by iteratio
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
 from numpy.linalg import LinAlgError
 from scipy.sparse.linalg import LinearOperator
 
-from .._linalg import Columns, column_norms, span, symmetrized
+from .._linalg import Columns, column_norms, symmetrized
 from .._operators import Factored, Operator, Split
+from .._orthonormal import span
 from .._spectrum.estimates import census
 from .._spectrum.krylov import conjugate_gradients
 from .._types import EPS, Array
@@ -166,11 +166,13 @@ class PolynomialRoot(LinearOperator):  # type: ignore[misc]
     def _fit(self, degree: int) -> float:
         """Interpolate √t on [0, 1]; return the worst error of its square on a finer grid."""
 
+        from scipy.fft import dct  # kept off the package's import time
+
         def nodes(count: int) -> Array:
             return np.asarray((1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2)
 
-        self._coefficients = scipy.fft.dct(np.sqrt(nodes(degree))) / (2 * degree)
-        fine = scipy.fft.dct(self._coefficients, type=3, n=8 * degree)
+        self._coefficients = dct(np.sqrt(nodes(degree))) / (2 * degree)
+        fine = dct(self._coefficients, type=3, n=8 * degree)
         return float(np.abs(fine**2 - nodes(8 * degree)).max())
 
     def _matmat(self, block: Array) -> Array:

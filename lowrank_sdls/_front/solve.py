@@ -8,7 +8,8 @@ from typing import Any, Literal
 from .._methods import Method
 from .._methods.monitor import Step
 from .constraints import AS_IN_G, Constraint, Diagonal, Fixed
-from .job import Job, Options
+from .job import Job
+from .options import Options
 from .result import ConvergenceWarning, Result
 from .statement import as_list
 

@@ -194,7 +194,7 @@ def _fixed_diagonal(statement: Statement) -> Array | None:
 def _check_vanished(
     statement: Statement, presolved: Presolved, vanished: Array, rtol: float
 ) -> None:
-    """A constraint whose matrix is zero, or has become so on the face, must allow the value zero."""
+    """A constraint whose matrix is zero, or has become so on the face, must allow zero."""
     broken = np.flatnonzero(
         vanished & (presolved.box.violation(np.zeros(vanished.size)) > rtol / 2)
     )

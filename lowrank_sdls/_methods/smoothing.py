@@ -1,17 +1,18 @@
 """The inexact smoothing Newton method (Sun, 2008).
 
-The optimum solves clip(cy + A(W₊)) − A(W₊) = 0 for any c > 0, with two kinks: the cone's and the box's. Both
-are rounded off by φ(ε, t), a smooth max(t, 0), and Newton's method drives ε to zero along with
-the residual. The Jacobian is not symmetric when there are inequalities, so BiCGStab solves for
-the step, with a diagonal preconditioner.
+The optimum solves clip(cy + A(W₊)) − A(W₊) = 0 for any c > 0, with two kinks: the cone's and the
+box's. Both are rounded off by φ(ε, t), a smooth max(t, 0), and Newton's method drives ε to zero
+along with the residual. The Jacobian is not symmetric when there are inequalities, so BiCGStab
+solves for the step, with a diagonal preconditioner.
 
-Departures from the slides. φ is Huber's function, which equals max(t, 0) outside ±ε/2, so the
-multipliers of slack bounds end at zero. Everything is measured in units of a typical bound,
-which makes the method independent of scale. c follows the Hessian's diagonal instead of being
-1: that is how far a value moves with its multiplier, and with c = 1 a two-sided bound flips from
-side to side. And if the residual stops falling, as it can
-with dependent or barely feasible constraints, ε is set to zero and semismooth Newton finishes:
-its line search is on the dual bound, which has no flat spots.
+Departures from the slides:
+
+* φ is Huber's function, which equals max(t, 0) outside ±ε/2, so slack multipliers end at zero.
+* Everything is measured in units of a typical bound, for independence of scale.
+* c follows the Hessian's diagonal instead of being 1. That is how far a value moves with its
+  multiplier; with c = 1, a two-sided bound flips from side to side.
+* If the residual stops falling, as it can with dependent or barely feasible constraints,
+  semismooth Newton finishes. Its line search is on the dual bound, which has no flat spots.
 """
 
 from collections.abc import Iterator

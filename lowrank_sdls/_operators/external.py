@@ -1,6 +1,7 @@
 """Operators that reach into the caller's own objects: black boxes, and data left in place."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -87,6 +88,10 @@ class DataGram(Operator):
         return core_inertia(np.atleast_2d(self.core))
 
     def split(self) -> Split | None:
+        return self._centred
+
+    @cached_property
+    def _centred(self) -> Split | None:
         samples = self.data.shape[0]
         if not sp.issparse(self.data) or samples > min(self.n // 2, 2**27 // self.n):
             return None  # a centred copy would not be low rank, or not small

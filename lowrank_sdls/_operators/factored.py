@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg import Columns, chunks, cross, dense, pair_dots, span, symmetrized, times
+from .._linalg import Columns, chunks, cross, dense, pair_dots, symmetrized, times
+from .._orthonormal import span
 from .._types import EPS, Array, Matrix
 from .base import Operator, Split
 

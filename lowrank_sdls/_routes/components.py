@@ -124,12 +124,8 @@ def _restricted(problem: Problem, indices: Array, own: Array) -> Problem:
         initial=problem.initial[own],
         trace=float(G.diagonal().sum()),
         offset=problem.offset * share,
-        psd_ratio=problem.psd_ratio * min(1.0, _typical(problem.G) / _typical(G)),
+        psd_ratio=problem.psd_ratio * share,  # the others may add nothing to X's trace
     )
-
-
-def _typical(G: Operator) -> float:
-    return float(np.abs(G.diagonal()).mean()) or 1.0
 
 
 def _embedded(solution: Solution, part: Problem, embedding: Matrix) -> Iterator[Operator]:

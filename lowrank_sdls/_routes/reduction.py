@@ -13,10 +13,11 @@ import scipy.sparse as sp
 
 from .._constraints import ConstraintMap, Terms
 from .._dual.problem import Problem, Solution
-from .._linalg import Columns, cross, span
+from .._linalg import Columns, cross
 from .._methods.driver import Outcome
 from .._methods.monitor import Monitor
 from .._operators import Dense, Diag, Factored, add
+from .._orthonormal import span
 from .._types import Array
 from . import direct
 from .request import Request

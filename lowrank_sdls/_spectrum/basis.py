@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from .._linalg import Columns, cross, orthonormalize, span, symmetrized, whitening
+from .._linalg import Columns, cross, symmetrized
 from .._operators import Operator
+from .._orthonormal import orthonormalize, span, whitening
 from .._types import Array, Matrix
 
 _WELL_CONDITIONED = 1e-3

@@ -116,7 +116,7 @@ def probe_from(
     steps: int,
     further: float = 0.0,
 ) -> Probe:
-    """`clear` if no eigenvector below −tau − further has a component of `goal` or more in any start."""
+    """`clear` if no start has a component of `goal` on an eigenvector below −tau − further."""
     shifts = np.full(starts.shape[1], tau)
     solved = conjugate_gradients(operator.matmat, starts, shifts, goal, steps, further)
     found = solved.columns[:, solved.indefinite].astype(float)

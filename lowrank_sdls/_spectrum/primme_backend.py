@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._linalg import orthonormalize, symmetrized
+from .._linalg import symmetrized
 from .._operators import Operator
+from .._orthonormal import orthonormalize
 from .._types import Array
 from .eigensolvers import Search, lanczos
 from .ritz import Ritz
