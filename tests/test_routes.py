@@ -145,9 +145,9 @@ def test_hopeless_problems_are_refused_with_a_way_out():
     tridiagonal = sp.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
     with pytest.raises(sdls.ProblemTooLargeError, match=r"About 3\d\d,\d+ of.*keep_pattern"):
         sdls.nearest_psd(tridiagonal)
-    tangle = sp.random_array((4000, 4000), density=0.002, rng=0)
+    tangle = sp.random_array((200_000, 200_000), density=3e-5, rng=0)
     with pytest.raises(sdls.ProblemTooLargeError, match="cliques"):
-        sdls.nearest_psd(tangle + tangle.T, keep_pattern=True, max_memory=2e8)
+        sdls.nearest_psd(tangle + tangle.T, keep_pattern=True)
 
 
 @pytest.mark.parametrize("by_splitting", [False, True])

@@ -11,8 +11,6 @@ from .._operators import Diag, Operator, add
 from .._types import Array, Matrix
 from .terms import Terms
 
-_FEW_INDICES = 200
-
 
 @dataclass(frozen=True, eq=False)
 class ConstraintMap:
@@ -126,6 +124,7 @@ class ConstraintMap:
     def with_few_entries_framed(self) -> "ConstraintMap":
         """Treat constraints on a few entries as the low-rank ones that they are."""
         entries = self.on_entries
-        if entries is None or occurring(self.n, entries.rows, entries.cols).size > _FEW_INDICES:
+        few = np.clip(self.n // 10, 200, 1500)
+        if entries is None or occurring(self.n, entries.rows, entries.cols).size > few:
             return self
         return self.of(self.n, self.m, [part.framed() for part in self.parts])

@@ -81,8 +81,8 @@ except RuntimeError:  # nowhere to write the cache
 
 
 def _aligned(shape: tuple[int, int, int], dtype: Any) -> Array:
-    """Zeros whose rows each fill one cache line."""
-    raw = np.zeros(shape[0] * shape[1] * _LINE + _LINE, np.uint8)
+    """An array whose rows each fill one cache line."""
+    raw = np.empty(shape[0] * shape[1] * _LINE + _LINE, np.uint8)
     return np.asarray(
         raw[-raw.ctypes.data % _LINE :][: raw.size - _LINE].view(dtype).reshape(shape)
     )
@@ -93,12 +93,15 @@ def sparse_times(matrix: Matrix, block: Array, bands: list[tuple[int, int]]) -> 
     (n, width), lanes = block.shape, _LINE // block.itemsize
     parts = list(chunks(width, 1, lanes))
     panels, out = (_aligned((len(parts), n, lanes), block.dtype) for _ in range(2))
+    panels[-1] = 0  # stray bits could be subnormal numbers, which are slow
     for panel, part in zip(panels, parts, strict=True):
         panel[:, : part.stop - part.start] = block[:, part]
     parallel_map(
         lambda band: _compiled(matrix.indptr, matrix.indices, matrix.data, panels, out, *band),
         bands,
     )
+    if width == lanes:
+        return np.asarray(out[0])
     return np.hstack(
         [panel[:, : part.stop - part.start] for panel, part in zip(out, parts, strict=True)]
     )

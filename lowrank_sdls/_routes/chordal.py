@@ -9,6 +9,7 @@ from collections import defaultdict
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import spilu
 
 from .._memory import ProblemTooLargeError, format_bytes
@@ -20,12 +21,15 @@ CLIQUE_BYTES = 200
 LARGEST_CLIQUE = 4000
 """Hundreds of eigendecompositions of a larger block would take hours."""
 
-_ALWAYS_MERGED = 12
+_ALWAYS_MERGED, _MODERATE = 12, 500
+_CELLS = 6000
 
 
 def cliques(pattern: Matrix, memory: float) -> tuple[Array, Array]:
     """The members of each merged clique in turn, and the cliques' sizes."""
     n = pattern.shape[0]
+    if n > _CELLS:
+        cliques(_contracted(pattern), memory)
     order = _minimum_degree_order(pattern)
     later = sp.triu(pattern[order][:, order], 1, format="csr")
     later.sort_indices()
@@ -55,6 +59,23 @@ def cliques(pattern: Matrix, memory: float) -> tuple[Array, Array]:
     return order[np.concatenate(found)], np.array([clique.size for clique in found])
 
 
+def _contracted(pattern: Matrix) -> Matrix:
+    """The graph of the cells around some evenly numbered seeds, to refuse a tangle early.
+
+    Ordering a large tangled graph takes hours. Contracting connected cells cannot raise the
+    treewidth, so if this small graph needs too large a clique, so does the pattern.
+    """
+    n, links = pattern.shape[0], sp.csr_array(pattern, dtype=bool)
+    seeds = np.arange(_CELLS) * n // _CELLS
+    nearest = dijkstra(
+        links, indices=seeds, return_predecessors=True, unweighted=True, min_only=True
+    )[2]
+    reached = np.flatnonzero(nearest >= 0)
+    places = reached, np.searchsorted(seeds, nearest[reached])
+    cells = sp.csr_array((np.ones(reached.size), places), shape=(n, _CELLS))
+    return sp.csr_array(cells.T @ links @ cells)
+
+
 def _minimum_degree_order(pattern: Matrix) -> Array:
     """SuperLU's multiple minimum degree ordering.
 
@@ -72,12 +93,12 @@ def _minimum_degree_order(pattern: Matrix) -> Array:
 
 
 def _worth_merging(own: int, shared: int, parent: int) -> bool:
-    """Merge when it adds no fill, little work, or leaves a clique of about twice the overlap.
+    """Merge when it adds no fill, little work, or leaves a moderate clique of twice the overlap.
 
     The last costs somewhat more for each step, and saves more steps than that.
     """
     merged = parent + own
-    if shared == parent or merged <= max(_ALWAYS_MERGED, 2.2 * shared):
+    if shared == parent or merged <= max(_ALWAYS_MERGED, min(2.2 * shared, _MODERATE)):
         return True
     return 2 * (merged**3 - parent**3) <= (own + shared) ** 3
 

@@ -23,7 +23,7 @@ from .compression import predict
 from .request import Request
 
 BACKENDS: dict[str, Backend] = {
-    "auto": lanczos,  # faster than PRIMME on every problem in docs/performance.md
+    "auto": lanczos,  # faster than PRIMME on every problem in docs/methods.md
     "dense": lapack,
     "lanczos": lanczos,
     "primme": primme,
