@@ -75,9 +75,11 @@ def plot_history(history: Sequence[Step], title: str, ax: Any) -> Any:
     if ax is None:
         ax = pyplot.subplots(figsize=(6.4, 3.6), layout="constrained")[1]
     steps = [step.nit for step in history]
+    # An early X need not be PSD, so its own objective says little. Its bound is always valid.
+    final = history[-1].objective if history else 0.0
     curves = {
-        "relative duality gap": [
-            abs(s.objective - s.dual_bound) / (s.objective or 1.0) for s in history
+        "relative gap to the final objective": [
+            abs(final - step.dual_bound) / (final or 1.0) for step in history
         ],
         "worst relative violation": [step.violation for step in history],
     }
