@@ -20,7 +20,7 @@ class Twin:
     weights: np.ndarray | None = None
     entry_weights: np.ndarray | None = None
     pattern: np.ndarray | None = None
-    notes: dict = field(default_factory=dict)
+    notes: dict = field(default_factory=dict)  # how it was drawn, shown when a test fails
 
     def __post_init__(self):
         n = len(self.G)

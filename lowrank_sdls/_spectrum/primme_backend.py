@@ -70,7 +70,7 @@ def _lowest(operator: Operator, start: Array, tolerance: float, search: Search) 
                 aNorm=1.0,
                 maxiter=_PRODUCTS_PER_PAIR * count,  # counts products; unlimited by default
                 method="PRIMME_JDQMR_ETol",  # the default switches on timings
-                maxBlockSize=min(count, 8),
+                maxBlockSize=1,  # with blocks and a v0, 3.2.3 can multiply uninitialised memory
                 raise_for_unconverged=False,
                 return_unconverged=True,
             )
