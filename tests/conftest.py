@@ -3,6 +3,9 @@ import os
 
 import pytest
 
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers have a core each
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 pytest.register_assert_rewrite("tests.reference")
 
 from . import reference_data  # noqa: E402
