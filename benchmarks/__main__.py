@@ -2,7 +2,7 @@
 
 import argparse
 
-from . import growth, methods, models, ratios, rivals, stress
+from . import growth, methods, models, patterns, ratios, rivals, stress
 from .measure import machine
 from .problems import REFERENCE
 
@@ -13,7 +13,8 @@ TABLES = {
     "model-growth": models.growth_table,
     "rivals": rivals.table,
     "growth": growth.table,
-    "pattern": growth.pattern_table,
+    "patterns": patterns.table,
+    "pattern-growth": patterns.growth_table,
     "methods": methods.table,
     "steps": methods.newton_steps,
     "stress": stress.table,

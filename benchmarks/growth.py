@@ -13,19 +13,6 @@ def _variances(family, n, m):
     return run.seconds, run.added
 
 
-def _pattern(copies):
-    G = problems.banded(copies)
-    run = solved(lambda: sdls.nearest_correlation(G, keep_pattern=True))
-    return (
-        G.shape[0],
-        run.value.nit,
-        run.value.distance,
-        run.value.certificate.gap,
-        run.seconds,
-        run.added,
-    )
-
-
 def table():
     yield "G", "from n; m", "to", "time", "factor", "memory added", "factor"
     for name, family, n in (
@@ -39,10 +26,3 @@ def table():
             times = f"{seconds(time)} → {seconds(more_time)}", f"{more_time / time:.1f}"
             memory = f"{megabytes(added)} → {megabytes(more)}", f"{more / added:.1f}"
             yield name, *(f"{size:,}; {count}" for size, count in sizes), *times, *memory
-
-
-def pattern_table():
-    yield "n", "iterations", "distance", "certified gap", "time", "memory added"
-    for copies in (1, 10):
-        n, nit, distance, gap, time, added = isolated(_pattern, copies)
-        yield f"{n:,}", nit, f"{distance:.2f}", f"{gap:.2%}", seconds(time), megabytes(added)

@@ -39,6 +39,12 @@ def measure(function):
     return Run(value, seconds, peak, peak - before)
 
 
+def eigh_seconds():
+    """The unit of most tables: one eigendecomposition at n = 4,000."""
+    half = np.random.default_rng(0).random((4000, 4000))
+    return measure(lambda: np.linalg.eigh(half)).seconds
+
+
 def solved(function):
     run = measure(function)
     if not run.value.success:

@@ -5,7 +5,7 @@ import numpy as np
 import lowrank_sdls as sdls
 from tests.reference_data import variance_arguments
 
-from .measure import isolated, measure, megabytes, seconds, solved
+from .measure import eigh_seconds, isolated, megabytes, seconds, solved
 from .problems import REFERENCE
 
 
@@ -61,15 +61,10 @@ def _run(name, n):
     return run.value.nit, run.seconds, run.peak
 
 
-def _eigh():
-    half = np.random.default_rng(0).random((4000, 4000))
-    return measure(lambda: np.linalg.eigh(half)).seconds
-
-
 def table():
     yield "job", "n", "steps", "time", "`eigh`", "ratio", "peak memory"
     for name, (_, n) in JOBS.items() if REFERENCE else ():
-        (steps, time, peak), unit = isolated(_run, name, n), isolated(_eigh)
+        (steps, time, peak), unit = isolated(_run, name, n), isolated(eigh_seconds)
         yield (
             name,
             f"{n:,}",

@@ -52,14 +52,10 @@ def pairwise_correlation(n):
     return pd.DataFrame(np.where(rng.random((500, n)) < 0.1, np.nan, returns)).corr().to_numpy()
 
 
-def banded(copies=1):
-    """A banded correlation matrix, repeated along the diagonal with the copies linked."""
+def random_pattern(n):
     if REFERENCE:
-        band = REFERENCE.problems.banded_ld()
-    else:
-        lags = np.arange(-50, 51)
-        band = sp.diags_array(0.98 ** np.abs(lags), offsets=lags, shape=(16_000, 16_000))
-    n = band.shape[0]
-    joints = n * np.arange(1, copies)
-    links = sp.coo_array((np.full(copies - 1, 0.1), (joints - 1, joints)), shape=(n * copies,) * 2)
-    return sp.csr_array(sp.block_diag([band] * copies) + links + links.T)
+        return REFERENCE.problems.random_pattern(n)
+    rng = np.random.default_rng(0)
+    upper = sp.triu(sp.random_array((n, n), density=16 / n, rng=rng), 1, "csr")
+    upper.data = rng.uniform(-0.4, 0.4, upper.nnz)
+    return sp.csr_array(upper + upper.T + sp.eye_array(n))

@@ -96,17 +96,6 @@ def _calibration():
     return _row(name, "one thin SVD", solve, lambda: np.linalg.svd(data, full_matrices=False), 3)
 
 
-def _banded():
-    G = problems.banded()
-    return _row(
-        f"banded correlations, n = {G.shape[0]:,}, `keep_pattern`",
-        "one `eigh` at n = 4,000",
-        lambda: sdls.nearest_correlation(G, keep_pattern=True),
-        lambda: np.linalg.eigh(np.random.default_rng(0).random((4000, 4000))),
-        1,
-    )
-
-
 def against_kernels():
     yield "problem", "solve", "baseline", "its time", "ratio", "peak memory"
     base, ours = np.exp(np.log([row[:2] for row in _sparse_seeds()]).mean(axis=0))
@@ -119,4 +108,3 @@ def against_kernels():
     if REFERENCE:
         yield isolated(_correlation, "`bccd16`, n = 3,250", 5)
         yield isolated(_calibration)
-    yield isolated(_banded)

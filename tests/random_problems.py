@@ -163,7 +163,7 @@ class Case:
     options: dict
     twin: Twin
     feasible: bool = True
-    by_splitting: bool = False  # treat a small pattern as a large one
+    as_large: bool = False  # treat a small pattern as a large one
     by_structure: bool = False  # treat a small model with few negative eigenvalues as a large one
     null_vectors: np.ndarray | None = None  # of X − floor, if fixed entries force some
 
@@ -173,7 +173,7 @@ class Case:
         return self.twin.notes.get("G", "").startswith(("scipy", "pylops", "sparse samples"))
 
     def solve(self, **overrides):
-        small = 0 if self.by_splitting else pattern_route.SMALL_PATTERN
+        small = 0 if self.as_large else pattern_route.SMALL_PATTERN
         with (
             warnings.catch_warnings(),
             mock.patch.object(pattern_route, "SMALL_PATTERN", small),
@@ -297,8 +297,9 @@ def verdict(case, result):
         optimum = twin.best_on_face(case.null_vectors, twin.objective(result.X.toarray()))
     elif twin.pattern is not None or twin.entry_weights is not None or not np.isfinite(y).all():
         twin, optimum = _without_null_vector(twin, result, y)
-    broken = broken_promises(twin, result, rtol, optimum)
-    broken += broken_at_own_scale(twin, result, rtol, rtol**0.5 if case.opaque else rtol)
+    gap = 1e-2 if case.as_large and not case.options.get("rtol") else None
+    broken = broken_promises(twin, result, rtol, optimum, gap)
+    broken += broken_at_own_scale(twin, result, rtol, rtol**0.5 if case.opaque else rtol, gap)
     return "; ".join(broken or broken_methods(twin, result.X, rtol)) or "solved"
 
 
@@ -361,7 +362,7 @@ def stress_case(seed):
     family = seed % 20
     if family == 0:
         case = random_pattern_case(seed)
-        case.by_splitting, case.options["rtol"] = seed % 40 > 0, 1e-6
+        case.as_large, case.options["rtol"] = seed % 40 > 0, 1e-6
     elif family == 1:
         case = random_entry_weights_case(seed)
     elif family == 2:  # large enough for the automatic choice to have a choice

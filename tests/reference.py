@@ -20,6 +20,7 @@ class Twin:
     weights: np.ndarray | None = None
     entry_weights: np.ndarray | None = None
     pattern: np.ndarray | None = None
+    kept: np.ndarray | float = 0.0  # X − kept lies on the pattern
     notes: dict = field(default_factory=dict)  # how it was drawn, shown when a test fails
 
     def __post_init__(self):
@@ -72,7 +73,7 @@ class Twin:
             rules += [value >= low / size] if low > -np.inf else []
             rules += [value <= high / size] if high < np.inf else []
         if self.pattern is not None and not self.pattern.all():
-            rules.append(X[np.nonzero(np.triu(~self.pattern))] == 0)
+            rules.append((X - self.kept / unit)[np.nonzero(np.triu(~self.pattern))] == 0)
         H = np.ones((n, n)) if self.entry_weights is None else self.entry_weights
         change = cp.multiply(H, self.root @ (X - self.G / unit) @ self.root)
         problem = cp.Problem(cp.Minimize(cp.norm(change, "fro")), rules)
@@ -105,8 +106,13 @@ class Twin:
         for A, low, high in zip(seen, lower, upper, strict=True):
             value = cp.sum(cp.multiply(A, Y))
             rules += [value >= max(low, -1e6) - 1e-10, value <= min(high, 1e6) + 1e-10]
+        if self.pattern is not None and not self.pattern.all():
+            unscaled = B / scale[:, None]
+            rules.append((unscaled @ Y @ unscaled.T)[np.nonzero(np.triu(~self.pattern))] == 0)
         unit, C = np.sqrt(2 * objective) or 1.0, self.root @ B
         change = (C @ Y @ C.T - self.root @ (self.G - self.floor) @ self.root) / unit
+        if self.entry_weights is not None:
+            change = cp.multiply(self.entry_weights, change)
         try:
             cp.Problem(cp.Minimize(cp.norm(change, "fro")), rules).solve(solver=cp.CLARABEL)
         except cp.SolverError:
@@ -116,7 +122,7 @@ class Twin:
         values, vectors = np.linalg.eigh(Y.value)
         found = vectors * values.clip(0) @ vectors.T
         measured = np.einsum("kij,ij->k", seen, found)
-        miss = np.abs(measured - measured.clip(lower, upper)).max()
+        miss = np.abs(measured - measured.clip(lower, upper)).max(initial=0.0)
         better = self.objective(self.floor + B @ found @ B.T) * (1 + 1e-5 + 1e4 * miss)
         return min(objective, better) if miss < 1e-8 else objective
 
@@ -133,8 +139,11 @@ def as_matrix(value, n):
     return value if value.ndim == 2 else np.diag(np.full(n, value))
 
 
-def broken_promises(twin, result, rtol=1e-6, optimum=None):
-    """What a result that claims success gets wrong, as a list of sentences."""
+def broken_promises(twin, result, rtol=1e-6, optimum=None, gap=None):
+    """What a result that claims success gets wrong, as a list of sentences.
+
+    `gap` is the tolerance on the objective, if that is not rtol.
+    """
     X, G, n = result.X.toarray(), twin.G, len(twin.G)
     broken = []
     if not np.array_equal(X, X.T):
@@ -159,8 +168,10 @@ def broken_promises(twin, result, rtol=1e-6, optimum=None):
             broken.append("Cholesky fails")
     if least < -allowed:
         broken.append(f"least eigenvalue {least:.3g}, where {-allowed:.3g} is allowed")
-    if twin.pattern is not None and X[~twin.pattern].any():
-        broken.append("X leaves the pattern")
+    if twin.pattern is not None:
+        rounding = 8 * EPS * np.abs(twin.kept).max()
+        if np.abs(X - twin.kept)[~twin.pattern].max(initial=0.0) > rounding:
+            broken.append("X leaves the pattern")
 
     objective = twin.objective(X)
     largest_weight = np.linalg.norm(twin.root, 2) ** 2
@@ -173,12 +184,14 @@ def broken_promises(twin, result, rtol=1e-6, optimum=None):
     if optimum is None:
         optimum, slack = twin.dual_bound(np.concatenate([[], *result.multipliers]))
     slack += rtol * objective + blur * (np.sqrt(2 * objective) + blur)
-    if abs(objective - max(optimum, 0.0)) > slack:
+    if not -slack <= objective - max(optimum, 0.0) <= slack + (gap or 0.0) * objective:
         broken.append(f"objective {objective:.10g}, against {optimum:.10g}")
+    if gap and result.certificate.dual_bound > optimum + slack:
+        broken.append(f"the bound {result.certificate.dual_bound:.10g} is above {optimum:.10g}")
     return broken
 
 
-def broken_at_own_scale(twin, result, rtol, psd_rtol):
+def broken_at_own_scale(twin, result, rtol, psd_rtol, gap=None):
     """The same promises with rounding at each variable's own scale, and those on the bound."""
     X, n, proof = result.X.toarray(), len(twin.G), result.certificate
     scale, broken = np.sqrt(twin.sizes(X)), []
@@ -202,7 +215,7 @@ def broken_at_own_scale(twin, result, rtol, psd_rtol):
     slack = rtol * objective + blur * (np.sqrt(2 * objective) + blur)
     if proof.dual_bound > min(proof.objective, objective + slack):
         broken.append(f"the bound {proof.dual_bound:.10g} is above the objective {objective:.10g}")
-    if proof.dual_bound < objective - slack:
+    if proof.dual_bound < objective * (1 - (gap or 0.0)) - slack:
         broken.append(f"the bound {proof.dual_bound:.10g} leaves a gap to {objective:.10g}")
     return broken
 

@@ -44,7 +44,7 @@ def test_a_kernel_that_fails_at_its_first_call(monkeypatch):
     def full_disk(*arguments):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(kernel, "_compiled", full_disk)
+    monkeypatch.setattr(kernel, "_rows_times_panels", full_disk)
     monkeypatch.setattr(explicit, "_kernel", explicit._kernel.__wrapped__)
     matrix, block = (
         sp.random_array((1000, 1000), density=0.5, rng=0, format="csr"),

@@ -123,3 +123,14 @@ def test_banded_ld(reference):
     bands = np.array([np.pad(X.diagonal(k), (0, k)) for k in range(51)])
     bands[0] += 1e-12
     scipy.linalg.cholesky_banded(bands, lower=True)
+
+
+@pytest.mark.slow
+def test_station_correlation(reference):
+    G = reference.problems.station_correlation()
+    result = sdls.nearest_correlation(G, keep_pattern=True)
+    least, most = reference.expected[
+        "station_correlation(), keeping the pattern (at least, at most)"
+    ]
+    assert least <= sp.linalg.norm(result.X.tosparse() - G) <= most / 0.99**0.5
+    assert result.certificate.dual_bound <= most**2 / 2 and result.certificate.psd == "proved"

@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lowrank_sdls as sdls
 from lowrank_sdls._api import job
-from lowrank_sdls._routes import chordal, dense, negatives
+from lowrank_sdls._routes import dense, negatives
 
-from .random_problems import black_box, random_pattern_case, symmetric, verdict, with_spectrum
+from .random_problems import black_box, symmetric, with_spectrum
 
 
 def assert_as_dense(result, G, constraints=(), **options):
@@ -160,70 +160,6 @@ def test_hopeless_problems_are_refused_with_a_way_out():
     tridiagonal = sp.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
     with pytest.raises(sdls.ProblemTooLargeError, match=r"About 3\d\d,\d+ of.*keep_pattern"):
         sdls.nearest_psd(tridiagonal)
-    tangle = sp.random_array((200_000, 200_000), density=3e-5, rng=0)
-    with pytest.raises(sdls.ProblemTooLargeError, match="cliques"):
-        sdls.nearest_psd(tangle + tangle.T, keep_pattern=True)
-
-
-@pytest.mark.parametrize("by_splitting", [False, True])
-@pytest.mark.parametrize("seed", range(12))
-def test_small_patterns_agree_with_cvxpy(seed, by_splitting):
-    case = random_pattern_case(seed, n=24 if seed < 3 else None)
-    case.by_splitting = by_splitting
-    assert verdict(case, case.solve(rtol=1e-6 if by_splitting else None)) == "solved"
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_cliques_cover_the_pattern_and_are_chordal(seed):
-    pattern = sp.random_array((300, 300), density=0.006, rng=seed)
-    pattern = sp.csr_array(pattern + pattern.T + sp.eye_array(300))
-    members, sizes = chordal.cliques(pattern, 1e9)
-    covered = np.zeros((300, 300), bool)
-    for clique in np.split(members, np.cumsum(sizes)[:-1]):
-        covered[np.ix_(clique, clique)] = True
-    assert covered[pattern.nonzero()].all() and covered.mean() < 0.3
-    while covered.size:  # a graph is chordal if its simplicial vertices can be peeled off in turn
-        simplicial = next(i for i, row in enumerate(covered) if covered[np.ix_(row, row)].all())
-        covered = np.delete(np.delete(covered, simplicial, 0), simplicial, 1)
-
-
-@pytest.mark.filterwarnings("ignore::lowrank_sdls.ConvergenceWarning")
-@pytest.mark.parametrize("options", [{}, {"maxiter": 1}, {"rtol": 1e-5}, {"floor": 0.05}])
-def test_large_pattern_is_valid_at_any_tolerance(options):
-    G, _ = shuffled_blocks([band(700, 6)])
-    result = sdls.nearest_correlation(G, keep_pattern=True, **options)
-    X, proof = result.X.tosparse(), result.certificate
-    assert result.method == "douglas-rachford" and result.success == ("maxiter" not in options)
-    assert not X.toarray()[G.toarray() == 0].any() and np.all(X.diagonal() == 1)
-    assert np.linalg.eigvalsh(X.toarray())[0] >= options.get("floor", 0) - 1e-13
-    assert result.distance == pytest.approx(sp.linalg.norm(X - G), rel=1e-12)
-    assert not result.success or proof.gap <= options.get("rtol", 1e-2)
-
-
-def test_large_pattern_with_fixed_entries_and_a_zero_variance():
-    G = band(800, 5).tolil()
-    G[400, 400] = 0
-    fixed = sp.coo_array((np.ones(30, bool), (np.arange(0, 90, 3), np.arange(1, 91, 3))), G.shape)
-    X = sdls.nearest_covariance(G, fixed=fixed, keep_pattern=True).X.toarray()
-    assert_allclose(X[fixed.coords], G.toarray()[fixed.coords], rtol=1e-6)
-    assert not X[400].any() and np.linalg.eigvalsh(X)[0] > -1e-13
-    chain = sdls.Entries([0, 1, 2, 3], [1, 2, 3, 0], equal=[0.9, 0.9, 0.9, -0.9])
-    with pytest.warns(sdls.ConvergenceWarning, match="contradict"):
-        sdls.nearest_correlation(G, constraints=[chain], keep_pattern=True)
-
-
-@pytest.mark.parametrize(
-    ("options", "pattern"),
-    [
-        ({"constraints": [sdls.Trace(equal=9)]}, "couples entries"),
-        ({"constraints": [sdls.Entries(0, 8, equal=0.1)]}, r"outside G's pattern.*X\[0, 8\]"),
-        ({"weights": np.eye(9) + 0.1}, "would not separate"),
-        ({"method": "newton"}, "method of its own"),
-    ],
-)
-def test_what_keep_pattern_refuses(options, pattern):
-    with pytest.raises(ValueError, match=pattern):
-        sdls.nearest_psd(band(9, 2), keep_pattern=True, **options)
 
 
 def test_diagnose():

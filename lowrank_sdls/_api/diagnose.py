@@ -117,6 +117,8 @@ def _roughly(G: Operator, task: Task) -> tuple[float, int]:
 def _structure(G: Operator) -> str:
     if G.storage == "sparse" and (matrix := G.tosparse()) is not None:
         return f"sparse with {matrix.nnz:,} nonzeros"
+    if G.storage == "sparse":
+        return "sparse plus low rank"
     if G.storage == "factored" and (split := G.split()) is not None:
         return f"diagonal plus rank {split.columns.count:,}"
     return _STRUCTURES.get(G.storage, G.storage)

@@ -12,8 +12,9 @@ from .._arguments.input_matrix import read_input_matrix
 from .._arguments.options import read_monitor, read_options
 from .._methods.monitor import Halt, Status
 from .._operators import watch
+from .._pattern.program import Pattern
 from .._presolve.findings import Contradiction
-from .._presolve.pattern_rules import on_pattern, read_pattern
+from .._presolve.pattern_rules import SparsePart, objection
 from .._presolve.standard_form import StandardForm, standardize
 from .._reading.scalars import one_of
 from .._results.answer import Answering
@@ -24,7 +25,7 @@ from .._routes import ROUTES
 from .._routes.base import Plan, Task, Variant
 from .._routes.dispatch import check_method, run_reconciling
 from .._routes.entry_weights import EntryWeighting
-from .._routes.pattern import Pattern
+from .._routes.pattern import KeptPattern
 from .._spectrum.estimates import rough_diagonal
 from .._support.memory import ProblemTooLargeError
 from .._support.types import Array
@@ -53,15 +54,24 @@ class Job:
             options.rtol,
             options.memory,
         )
-        self._pattern = read_pattern(given, options) if options.keep_pattern else None
-        if self._pattern is not None:
-            self.constraints = on_pattern(self.constraints, self._pattern)
+        self._part = (
+            SparsePart.of(given, self.constraints, options) if options.keep_pattern else None
+        )
+        if self._part is not None:
+            self.given, self.constraints = self._part.given, self._part.constraints
+            self._G = watch(self.given.operator, self.monitor.count)
+            self._diagonal = self._G.diagonal()
 
     def prepare(self, failed: Array | None = None) -> tuple[StandardForm, Task]:
         """The standard form, and the task for a route. May raise `Contradiction`."""
         options = self.options
+        if self._part is not None:
+            self._part.require_room(options.floor)
         form = standardize(self._G, self._diagonal, self.constraints, options, self.monitor, failed)
         task = Task(form.problem, ROUTES, options.method, options.eigensolver, self._variant(form))
+        if options.method is None and not options.keep_pattern:
+            would_do = self._G.storage == "sparse" and objection(self.given, options) is None
+            task = replace(task, pattern_would_do=would_do)
         if self._earlier is not None:
             task = replace(task, warm_start=warm_start_from(self._earlier, self.constraints, form))
         check_method(task)
@@ -69,18 +79,23 @@ class Job:
 
     def _variant(self, form: StandardForm) -> Variant | None:
         options, face = self.options, form.face
-        if (allowed := self._pattern) is not None:
+        if self._part is not None:
+            allowed = self._part.allowed
             if face is not None:  # leave out the variables of zero variance
                 allowed = sp.csr_array(face.projector @ allowed @ face.projector != 0)
-            return Pattern(allowed, options.pattern_rtol)
+            return KeptPattern(
+                Pattern(allowed, options.entry_weights, form.unremoved), options.pattern_rtol
+            )
         if options.entry_weights is not None:
             projector = None if face is None else face.projector
-            return EntryWeighting(options.entry_weights, form.unprojected.toarray(), projector)
+            return EntryWeighting(
+                options.entry_weights.toarray(), form.unprojected.toarray(), projector
+            )
         return None
 
     def run(self) -> Result:
         parts = self.given, self._G, self._diagonal, self.constraints, self.options, self.monitor
-        answering = Answering(*parts)
+        answering = Answering(*parts, self._part)
         try:
             form, task = self.prepare()
         except Contradiction as error:

@@ -56,7 +56,15 @@ class ConstraintSet:
     box: Box  # on the symmetric part of X
     initial: Array  # A(G)
     noise: Array  # the rounding error in each value
-    skew: Array  # what a kept skew part adds to each value
+    offset: Array  # what the parts of G that are kept aside, such as a skew part, add to each value
+
+    def about(self, part: Operator) -> "ConstraintSet":
+        """The same constraints, on one part of G while the rest is kept aside."""
+        initial, box = self.A.measure(part), self.box
+        # In this order, a bound that is G's own value becomes the part's exactly.
+        lower, upper = (initial + (bound - self.initial) for bound in (box.lower, box.upper))
+        box, offset = replace(box, lower=lower, upper=upper), self.offset + self.initial - initial
+        return replace(self, box=box, initial=initial, offset=offset)
 
     @cached_property
     def fixed_diagonal(self) -> Array | None:
@@ -150,6 +158,8 @@ def _measure(part: Terms, G: Operator, diagonal: Array) -> Array:
         )
     used = occurring(part.width, rows, cols)
     found = seen.entries(np.concatenate([rows, used]), np.concatenate([cols, used]))
+    if part.frame is None and G.storage != "operator":  # to the last digit of G.diagonal()
+        found[: rows.size][rows == cols] = diagonal[rows[rows == cols]]
     variances = np.zeros(part.width)
     variances[used] = np.abs(found[rows.size :])
     sizes = [

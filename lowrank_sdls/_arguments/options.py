@@ -14,7 +14,7 @@ from .._matrices.matrix import StructuredMatrix
 from .._methods import METHODS, Method
 from .._methods.base import MethodOn
 from .._methods.monitor import Monitor
-from .._operators import Diag, Operator
+from .._operators import Diag, Operator, Sparse
 from .._reading.scalars import flag, in_range, one_of
 from .._reading.space import Space
 from .._reading.symmetry import read_symmetric
@@ -37,7 +37,7 @@ class Options:
 
     floor: Operator
     weighting: "Weighting | None"
-    entry_weights: Array | None  # these apply after the weighting
+    entry_weights: Matrix | None  # CSR; these apply after the weighting
     keep_pattern: bool
     assume_psd: bool
     method: Method | None
@@ -62,9 +62,10 @@ def read_options(named: Mapping[str, Any], space: Space) -> Options:
         import_primme()
     floor = read_floor(named["floor"], space)
     weighting = read_weights(named["weights"], space, memory)
-    entry_weights = read_entry_weights(named["entry_weights"], space, memory)
-    if entry_weights is not None:
-        weighting, entry_weights = _equilibrated(entry_weights)
+    keep_pattern, entry_weights = flag(named["keep_pattern"], "keep_pattern"), None
+    if named["entry_weights"] is not None:
+        H = read_entry_weights(named["entry_weights"], space, memory, keep_pattern)
+        weighting, entry_weights = _equilibrated(H)
     return Options(
         method=read_method(named["method"]),
         eigensolver=eigensolver,
@@ -73,7 +74,7 @@ def read_options(named: Mapping[str, Any], space: Space) -> Options:
         memory=memory,
         rng=read_rng(named["rng"]),
         assume_psd=flag(named["assume_psd"], "assume_psd"),
-        keep_pattern=flag(named["keep_pattern"], "keep_pattern"),
+        keep_pattern=keep_pattern,
         floor=floor,
         weighting=weighting,
         entry_weights=entry_weights,
@@ -171,12 +172,17 @@ def read_weights(value: Any, space: Space, memory: float) -> Weighting | None:
     return Weighting.diagonal(weights)
 
 
-def read_entry_weights(value: Any, space: Space, memory: float) -> Array | None:
-    if value is None:
-        return None
-    remedy = "A vector passed as weights keeps G's structure."
-    require(ENTRY_BYTES * space.n**2, memory, f"entry_weights at n = {space.n:,}", remedy)
-    H = read_symmetric(value, "entry_weights", space)[0].toarray()
+def read_entry_weights(value: Any, space: Space, memory: float, stays_sparse: bool) -> Matrix:
+    """H, as a CSR array."""
+    if not stays_sparse:
+        remedy = (
+            "A vector passed as weights keeps G's structure. For a sparse G, keep_pattern=True "
+            "takes entry_weights at any size."
+        )
+        require(ENTRY_BYTES * space.n**2, memory, f"entry_weights at n = {space.n:,}", remedy)
+    given = read_symmetric(value, "entry_weights", space)[0]
+    H = sp.csr_array(given.toarray() if given.storage == "dense" else given.tosparse())
+    H.eliminate_zeros()
     if H.min() < 0:
         i, j = np.unravel_index(H.argmin(), H.shape)
         raise ValueError(
@@ -186,19 +192,21 @@ def read_entry_weights(value: Any, space: Space, memory: float) -> Array | None:
     return H
 
 
-def _equilibrated(H: Array) -> tuple[Weighting | None, Array]:
+def _equilibrated(H: Matrix) -> tuple[Weighting | None, Matrix]:
     """H_ij as √(w_i w_j) Ĥ_ij with Ĥ near one, if H mostly makes up for the variables' units.
 
     Weights on variables are a change of variable and cost nothing, whereas the iteration for
     entry weights slows down with their spread. log w is fitted to log H by least squares.
     """
-    known = H > 0
-    logarithms, halves = np.log(np.where(known, H, 1.0)), np.zeros(len(H))
-    counts, sums = known.sum(axis=1), logarithms.sum(axis=1)
+    known, logarithms = (
+        sp.csr_array((data, H.indices, H.indptr), H.shape)
+        for data in (np.ones(H.nnz), np.log(H.data))
+    )
+    counts, sums, halves = known.sum(axis=1), logarithms.sum(axis=1), np.zeros(H.shape[0])
     for _ in range(50):  # damped Jacobi steps; a rough fit serves
         halves += (sums - counts * halves - known @ halves) / (2 * np.maximum(counts, 1))
     halves[counts == 0] = np.median(halves[counts > 0]) if counts.any() else 0.0
     root = np.exp(halves)
     if root.max() < _WORTH_EQUILIBRATING * root.min():
         return None, H
-    return Weighting.diagonal(root**2), H / np.outer(root, root)
+    return Weighting.diagonal(root**2), Sparse(H).congruent(sp.diags_array(1 / root)).tosparse()

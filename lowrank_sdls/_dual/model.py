@@ -40,7 +40,7 @@ class Hessian(NamedTuple):
 
 
 def model_step(
-    hessian: Hessian, box: Box, y: Array, values: Array, damping: float, forcing: float
+    hessian: Hessian, box: Box, y: Array, values: Array, damping: Array | float, forcing: float
 ) -> Array:
     """The model's maximiser, until its gradient has shrunk by the factor `forcing`."""
     ridge = damping + _RELATIVE_DAMPING * hessian.diagonal + TINY

@@ -22,6 +22,19 @@ class ProbeRecord(NamedTuple):
     signature: Array
 
 
+class Multiplier(NamedTuple):
+    """A root of the cone's multiplier on a pattern, in panels, and each row's relative step."""
+
+    members: Array  # panels × n, boolean
+    rows: Array  # float32: the members' rows, panel after panel
+    gains: Array
+
+    def reordered(self, order: Array | slice) -> "Multiplier":
+        places = np.cumsum(self.members).reshape(self.members.shape) - 1
+        members = self.members[:, order]
+        return Multiplier(members, self.rows[places[:, order][members]], self.gains[order])
+
+
 @dataclass(frozen=True, eq=False)
 class WarmStart:
     """Any part may be missing. A route uses those that it knows, and ignores the others."""
@@ -29,10 +42,13 @@ class WarmStart:
     y: Array | None = None
     vectors: Array | None = None  # the lowest eigenvectors of W(y)
     probe: ProbeRecord | None = None
+    multiplier: Multiplier | None = None
 
     def moved(self, y: Array, order: Array | slice) -> "WarmStart":
         """For a problem in which the multipliers are `y` and the variables stand in `order`."""
-        return replace(self, y=y, vectors=None if self.vectors is None else self.vectors[order])
+        vectors = None if self.vectors is None else self.vectors[order]
+        multiplier = self.multiplier and self.multiplier.reordered(order)
+        return replace(self, y=y, vectors=vectors, multiplier=multiplier)
 
     def probe_of(self, G: Operator) -> ProbeRecord | None:
         """The probe's record, if it is of this very G."""

@@ -177,12 +177,14 @@ class AdjustedMatrix(StructuredMatrix):
         """X as a `FactorModel`: G's own factors, then the added ones.
 
         The specific variances are G's, unless a constraint on the whole diagonal or the trace
-        moved them. The factor covariance is indefinite, so an optimiser that checks convexity
-        needs `root()` instead.
+        moved them. They are a sparse array if G's were, or if constraints moved single entries.
+        Unless `keep_pattern` was set, the factor covariance is indefinite, so an optimiser that
+        checks convexity needs `root()` instead.
         """
-        specific = np.zeros(self.shape[0])
+        specific, linked = np.zeros(self.shape[0]), None
         loadings: list[Any] = []
         cores: list[Array] = []
+        has_factors = any(term.storage in ("factored", "data") for term in self._base.terms())
         for term in self._base.terms():
             if isinstance(term, Factored) and term.factor.shape[1] > term.n:  # many samples
                 scale = self._deviations
@@ -193,6 +195,9 @@ class AdjustedMatrix(StructuredMatrix):
                 specific += split.diagonal
                 loadings += map(dense, split.factors)
                 cores += map(dense, split.cores)
+            elif isinstance(term, Sparse) and has_factors and self._skew is None:
+                specific += term.diagonal()
+                linked = term.matrix - sp.diags_array(term.diagonal())
             elif isinstance(term, DataGram) and not term.mean.any():  # loadings held by Dask
                 loadings.append(dense(term.data.T) if sp.issparse(term.data) else term.data.T)
                 cores.append(
@@ -203,7 +208,7 @@ class AdjustedMatrix(StructuredMatrix):
             else:
                 raise ValueError(
                     "X is a factor model only if G is a FactorModel or a SampleCovariance of "
-                    "data in memory, and the constraints are of low rank or on the diagonal."
+                    "data in memory, and the solve did not have to make it dense."
                 )
         sizes = np.abs(self._operator.diagonal()) / self._deviations**2
         specific[(specific < 0) & (specific >= -16 * EPS * sizes.max() * self._deviations**2)] = 0.0
@@ -216,4 +221,5 @@ class AdjustedMatrix(StructuredMatrix):
         covariance = scipy.linalg.block_diag(*cores, dense(self._correction.core))
         if self.labels is not None:
             stacked = import_pandas().DataFrame(stacked, index=self.labels)
-        return FactorModel(stacked, specific, covariance)
+        own = specific if linked is None else linked + sp.diags_array(specific)
+        return FactorModel(stacked, own, covariance)

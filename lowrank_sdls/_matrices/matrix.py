@@ -96,8 +96,9 @@ class StructuredMatrix(LabelledOperator):
         matrix = self._operator.tosparse()
         if matrix is None:
             raise ValueError(
-                "This matrix is not held sparse: its correction fills it in. For a sparse G, "
-                "keep_pattern=True gives a sparse X."
+                "This matrix is not held sparse: its factors fill it in. For a sparse G, "
+                "keep_pattern=True gives a sparse X. The sparse part of a factor model is "
+                "X.to_factor_model().specific_variance."
             )
         if self._diagonal is not None:
             matrix = matrix - sp.diags_array(matrix.diagonal()) + sp.diags_array(self._diagonal)

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._operators import DataGram, Diag, Factored, Operator, add
+from .._operators import DataGram, Diag, Factored, Operator, Sparse, add
 from .._reading.labels import is_dask, is_pandas, unique_labels
 from .._reading.space import Space, numbers, require_real
 from .._reading.symmetry import read_symmetric
 from .._reading.tables import with_matching_axes
 from .._support.linalg import dense
 from .._support.memory import format_bytes
-from .._support.types import Array
+from .._support.types import Array, Matrix
 from .matrix import StructuredMatrix
 
 _LARGEST_CHUNK = 1e9  # bytes
@@ -26,8 +26,9 @@ class FactorModel(StructuredMatrix):
     ----------
     loadings : (n, k) array, sparse array, DataFrame or Dask array
         A DataFrame's index labels the assets. It is copied, unless it is a Dask array.
-    specific_variance : (n,) array, Series or scalar
-        Not negative.
+    specific_variance : (n,) array, Series or scalar; or (n, n) sparse array
+        Not negative. A matrix is the covariance of the specific returns, in place of the
+        diagonal. It must be symmetric, but need not be PSD: `keep_pattern` repairs it.
     factor_covariance : (k, k) array or DataFrame, optional
         Symmetric, and the identity by default. It may be indefinite, as it is in a model from
         `X.to_factor_model()`.
@@ -64,13 +65,7 @@ class FactorModel(StructuredMatrix):
             )
         if labels is not None and len(labels) != n:
             raise ValueError(f"specific_variance has {len(labels)} entries; expected {n}")
-        assets = Space(n, labels, "loadings")
-        specific = assets.vector(specific_variance, "specific_variance")
-        if specific.min() < 0:
-            i = int(specific.argmin())
-            raise ValueError(
-                f"specific_variance is negative at [{assets.name(i)}]: {specific[i]:g}"
-            )
+        specific, own = _read_specific(specific_variance, Space(n, labels, "loadings"))
         core = np.eye(k)
         if factor_covariance is not None:
             if (
@@ -88,7 +83,7 @@ class FactorModel(StructuredMatrix):
             common = DataGram(loadings.T, np.zeros(n), core, variances)
         else:
             common = Factored(loadings, core)
-        super().__init__(add(Diag(specific), common), labels)
+        super().__init__(add(own, common), labels)
         self._parts = (loadings, specific, core)
 
     @property
@@ -98,7 +93,7 @@ class FactorModel(StructuredMatrix):
 
     @property
     def specific_variance(self) -> Any:
-        """The n specific variances, read-only."""
+        """The n specific variances, or the CSR array of their covariance; read-only."""
         return read_only(self._parts[1])
 
     @property
@@ -152,7 +147,26 @@ class SampleCovariance(StructuredMatrix):
         super().__init__(operator, labels)
 
 
+def _read_specific(value: Any, assets: Space) -> tuple[Matrix, Operator]:
+    """The specific part as the model shows it, and as an operator."""
+    name, shape = "specific_variance", np.shape(value)
+    operator: Operator
+    if len(shape) == 2 and min(shape) > 1:
+        operator = read_symmetric(value, name, assets)[0]
+        if operator.storage == "dense":
+            operator = Sparse(sp.csr_array(operator.toarray()))
+        shown = operator.tosparse()
+    else:
+        operator = Diag(shown := assets.vector(value, name))
+    if (variances := operator.diagonal()).min() < 0:
+        i = int(variances.argmin())
+        raise ValueError(f"{name} is negative at [{assets.name(i)}]: {variances[i]:g}")
+    return shown, operator
+
+
 def read_only(value: Any) -> Any:
+    if sp.issparse(value):
+        return value.copy()  # SciPy would change its structure whatever the arrays' flags say
     if isinstance(value, np.ndarray):
         value = value.view()
         value.flags.writeable = False

@@ -1,17 +1,16 @@
 """Operators whose entries are stored: dense, sparse and diagonal."""
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._support.compiler import if_it_works
 from .._support.linalg import Columns, cross, dense, symmetrized, times
-from .._support.threads import parallel_map, workers
+from .._support.threads import bands, parallel_map, workers
 from .._support.types import Array, Matrix
 from .base import Operator, Split
 
@@ -24,12 +23,9 @@ _WORTH_PACKING = 12  # nonzeros in a row; the kernel copies the block on the way
 def _kernel(
     *dtypes: np.dtype[Any],
 ) -> Callable[[Matrix, Array, list[tuple[int, int]]], Array] | None:
-    """The compiled product for these types of values, indices and row pointers, if it works.
+    """The compiled product for these types of values, indices and row pointers, if it works."""
 
-    Numba lags behind NumPy at times, and can fail as late as the first call: with its compiler
-    turned off, a full disk or a damaged cache. SciPy's product is only slower.
-    """
-    try:
+    def try_out() -> Callable[[Matrix, Array, list[tuple[int, int]]], Array]:
         from .kernel import sparse_times
 
         trial = sp.eye_array(2, dtype=dtypes[0], format="csr")
@@ -38,10 +34,9 @@ def _kernel(
             trial.indptr.astype(dtypes[2]),
         )
         sparse_times(trial, np.eye(2, dtype=dtypes[0]), [(0, 2)])
-    except Exception as error:
-        logging.getLogger("lowrank_sdls").info("Numba failed, so SciPy multiplies: %r", error)
-        return None
-    return sparse_times
+        return sparse_times
+
+    return if_it_works(try_out)
 
 
 def stored(matrix: Matrix) -> Operator:
@@ -118,9 +113,7 @@ class Sparse(Operator):
 
     @cached_property
     def _bands(self) -> list[tuple[int, int]]:
-        """Runs of rows with equal shares of the entries, one for each thread."""
-        shares = np.linspace(0, self.matrix.nnz, workers() + 1)[1:-1]
-        return list(pairwise([0, *np.searchsorted(self.matrix.indptr, shares).tolist(), self.n]))
+        return bands(self.matrix.indptr)
 
     @cached_property
     def _band_matrices(self) -> list[Matrix]:

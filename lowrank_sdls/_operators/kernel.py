@@ -7,6 +7,7 @@ vectorise across a fixed width by itself, so that one loop is written in LLVM's 
 Importing this module imports Numba, and its first use compiles; both wait for a large problem.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -15,12 +16,19 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .._support.linalg import chunks
+from .._support.linalg import aligned, chunks
 from .._support.threads import parallel_map
 from .._support.types import Array, Matrix
 
 _LINE = 64  # bytes
 _UNROLL = 4  # independent sums, to cover the latency of a multiply-add
+
+
+def compiled(function: Callable[..., None]) -> Any:
+    try:
+        return numba.njit(nogil=True, cache=True)(function)
+    except RuntimeError:  # nowhere to write the cache
+        return numba.njit(nogil=True)(function)
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -65,6 +73,7 @@ def _row_times_panel(
     return numba.void(indices, data, panel, out, numba.intp, numba.intp, numba.intp), generate
 
 
+@compiled
 def _rows_times_panels(
     indptr: Array, indices: Array, data: Array, panels: Array, out: Array, first: int, last: int
 ) -> None:
@@ -74,30 +83,17 @@ def _rows_times_panels(
             _row_times_panel(indices, data, panel, target, row, indptr[row], indptr[row + 1])
 
 
-try:
-    _compiled = numba.njit(nogil=True, cache=True)(_rows_times_panels)
-except RuntimeError:  # nowhere to write the cache
-    _compiled = numba.njit(nogil=True)(_rows_times_panels)
-
-
-def _aligned(shape: tuple[int, int, int], dtype: Any) -> Array:
-    """An array whose rows each fill one cache line."""
-    raw = np.empty(shape[0] * shape[1] * _LINE + _LINE, np.uint8)
-    return np.asarray(
-        raw[-raw.ctypes.data % _LINE :][: raw.size - _LINE].view(dtype).reshape(shape)
-    )
-
-
 def sparse_times(matrix: Matrix, block: Array, bands: list[tuple[int, int]]) -> Array:
     """matrix @ block for one dtype, with each band of rows as a task for a thread."""
     (n, width), lanes = block.shape, _LINE // block.itemsize
     parts = list(chunks(width, 1, lanes))
-    panels, out = (_aligned((len(parts), n, lanes), block.dtype) for _ in range(2))
-    panels[-1] = 0  # stray bits could be subnormal numbers, which are slow
+    panels, out = (aligned((len(parts), n, lanes), block.dtype) for _ in range(2))
     for panel, part in zip(panels, parts, strict=True):
         panel[:, : part.stop - part.start] = block[:, part]
     parallel_map(
-        lambda band: _compiled(matrix.indptr, matrix.indices, matrix.data, panels, out, *band),
+        lambda band: _rows_times_panels(
+            matrix.indptr, matrix.indices, matrix.data, panels, out, *band
+        ),
         bands,
     )
     if width == lanes:

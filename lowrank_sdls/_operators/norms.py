@@ -1,15 +1,25 @@
 """The Frobenius norm of a sum of stored and low-rank terms, which may all but cancel."""
 
 import numpy as np
+import scipy.sparse as sp
 
-from .._support.linalg import chunks, unit_vectors
-from .._support.types import EPS
+from .._support.linalg import SPARSE_DENSITY, chunks, unit_vectors
+from .._support.types import EPS, Matrix
 from .base import Operator, Split
 from .composite import add
-from .explicit import Diag
+from .explicit import Diag, Sparse
 from .factored import Factored, compress
 
 _FORMED, _SWEPT = 1000, 30_000  # the sizes up to which every entry is cheap, and affordable
+
+
+def entrywise(weights: Matrix, operator: Operator) -> Operator:
+    """The product, entry by entry, with a CSR array."""
+    is_full = weights.nnz > SPARSE_DENSITY * operator.n**2 or operator.storage == "dense"
+    if is_full:
+        return Sparse(sp.csr_array(weights * operator.assembled()))
+    data = weights.data * operator.entries(*weights.tocoo().coords)
+    return Sparse(sp.csr_array((data, weights.indices, weights.indptr), weights.shape))
 
 
 def frobenius(operator: Operator, rtol: float) -> float:

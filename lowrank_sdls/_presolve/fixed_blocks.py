@@ -27,10 +27,10 @@ _MOST_IMPLIED = 12  # vectors in one block, each pair of which adds an equality
 
 class FixedBlocks:
     """Works on correlations. Raising a variance to its bound keeps a block PSD, so upper bounds
-    serve as the variances. Without `faces`, only contradictions are looked for."""
+    serve as the variances."""
 
-    def __init__(self, part: Terms, found: Presolved, rtol: float, faces: bool) -> None:
-        self._part, self._found, self._rtol, self._faces = part, found, rtol, faces
+    def __init__(self, part: Terms, found: Presolved, rtol: float) -> None:
+        self._part, self._found, self._rtol = part, found, rtol
         lone, rows, cols, scale = part.bounded_entries()
         lower, upper = found.box.lower[lone] / scale, found.box.upper[lone] / scale
         self._scale = np.bincount(lone, scale, found.unbounded.size)
@@ -72,8 +72,6 @@ class FixedBlocks:
             blame = np.abs(vectors[i, 0] * vectors[j, 0]) * (i != j)
             why = f"They fix a block that is not PSD: scaled, it has eigenvalue {values[0]:.3g}."
             raise Contradiction(involved[np.argsort(-blame, kind="stable")], why)
-        if not self._faces:
-            return
         found, deviation = self._found, self._deviation[members]
         units = self._scale[involved] * deviation[i] * deviation[j]
 

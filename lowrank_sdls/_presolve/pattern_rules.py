@@ -1,6 +1,6 @@
-"""What `keep_pattern` can be combined with."""
+"""What `keep_pattern` can be combined with, and what it makes of G and the constraints."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,51 +8,132 @@ import scipy.sparse as sp
 from .._arguments.constraint_set import ConstraintSet
 from .._arguments.input_matrix import InputMatrix
 from .._arguments.options import Options
-from .._operators import Diag
-from .._support.types import Matrix
+from .._operators import Diag, Operator, add
+from .._support.types import Array, Matrix
+from .findings import Contradiction
+
+_MOST_FILL = 4e6  # entries that the null vectors may add to the pattern: a few seconds' work
 
 
-def read_pattern(given: InputMatrix, options: Options) -> Matrix:
-    """Where X may be nonzero: G's nonzeros, and the diagonal."""
-    matrix = given.operator.tosparse()
-    if matrix is None:
-        raise ValueError("keep_pattern needs a sparse G; pass scipy.sparse.csr_array(G)")
+def objection(given: InputMatrix, options: Options) -> str | None:
+    """Why `keep_pattern` does not apply, if it does not."""
+    sparse, factors = _parts(given)
+    if not sparse or any(term.storage not in ("factored", "data") for term in factors):
+        return (
+            "keep_pattern needs a sparse G, or factors plus a sparse part; pass "
+            "scipy.sparse.csr_array(G) or FactorModel(loadings, sparse_matrix)"
+        )
+    if any(term.negative_bound() != 0 for term in factors):
+        return (
+            "keep_pattern keeps G's factors as they are, and some have negative weight, so X "
+            "would not be PSD. Start from the sparse matrix or model that G was made from."
+        )
     dense_weights = options.weighting is not None and not sp.issparse(options.weighting.root)
-    if dense_weights or options.entry_weights is not None or not isinstance(options.floor, Diag):
-        raise ValueError(
+    if dense_weights or not isinstance(options.floor, Diag):
+        return (
             "keep_pattern takes a scalar or vector as floor and a vector as weights. A matrix "
-            "for either, or entry_weights, would not separate over the entries of the pattern."
+            "for either would not separate over the entries of the pattern."
         )
     if options.eigensolver not in ("auto", "dense"):
-        raise ValueError("keep_pattern decomposes small dense blocks; leave eigensolver='auto'")
+        return "keep_pattern needs no eigensolver; leave eigensolver='auto'"
     if given.skew is not None:
-        matrix = matrix + given.skew
-        if (lopsided := sp.coo_array((matrix != 0) < (matrix != 0).T)).nnz:
+        nonzero = add(*sparse).tosparse() + given.skew != 0
+        if (lopsided := sp.coo_array(nonzero < nonzero.T)).nnz:
             i, j = (given.space.name(axis[0]) for axis in lopsided.coords)
-            raise ValueError(
+            return (
                 f"keep_pattern with asymmetry='keep' needs a symmetric pattern, and G[{i}, {j}] is "
                 f"zero while G[{j}, {i}] is not. Pass asymmetry='average' to use both."
             )
-    return sp.csr_array((matrix != 0) + sp.eye_array(given.space.n, dtype=bool))
+    return None
 
 
-def on_pattern(constraints: ConstraintSet, pattern: Matrix) -> ConstraintSet:
-    """The constraints without their bounds outside the pattern, which must allow zero."""
-    for k, group in enumerate(constraints.groups):
-        if group.places is None:
-            raise ValueError(
-                f"keep_pattern supports Diagonal and Entries, and constraints[{k}] is "
-                f"{group.kind}: it couples entries, so the problem would not separate."
+def _parts(given: InputMatrix) -> tuple[list[Operator], list[Operator]]:
+    terms = given.operator.terms()
+    sparse = [term for term in terms if term.storage in ("sparse", "diagonal")]
+    return sparse, [term for term in terms if term not in sparse]
+
+
+@dataclass(frozen=True, eq=False)
+class SparsePart:
+    """The problem on G's sparse part alone. G's factors are kept, and added back at the end."""
+
+    given: InputMatrix
+    constraints: ConstraintSet
+    allowed: Matrix  # CSR: its nonzeros, and the diagonal
+    factors: Operator | None
+    diagonal: Array | None  # X's, factors and all, if the constraints fix it
+
+    @classmethod
+    def of(cls, given: InputMatrix, constraints: ConstraintSet, options: Options) -> "SparsePart":
+        if why := objection(given, options):
+            raise ValueError(why)
+        (sparse, factors), diagonal = _parts(given), constraints.fixed_diagonal
+        given = replace(given, base=add(*sparse), added=())
+        if factors:
+            constraints = constraints.about(given.base)
+        matrix = given.base.tosparse()
+        matrix = matrix if given.skew is None else matrix + given.skew
+        allowed = sp.csr_array((matrix != 0) + sp.eye_array(given.space.n, dtype=bool))
+        constraints = _on_pattern(constraints, allowed, options.rtol)
+        if options.entry_weights is not None:
+            _require_held_variances(constraints, options.entry_weights)
+        return cls(given, constraints, allowed, add(*factors) if factors else None, diagonal)
+
+    def require_room(self, floor: Operator) -> None:
+        """Raise `Contradiction` if the factors give a variance more than its bound."""
+        constraints = self.constraints
+        if self.factors is None:
+            return
+        least = constraints.A.measure(floor)
+        excess = (least - constraints.box.clip(least)) * constraints.A.signs()
+        if (beyond := np.flatnonzero(excess > constraints.noise)).size:
+            given = least[beyond[0]] + constraints.offset[beyond[0]]
+            why = (
+                f"keep_pattern keeps G's factors, and with any floor they give the first {given:g}."
             )
-    part, box = constraints.A.on_entries, constraints.box
-    if part is None:
-        return constraints
-    _, rows, cols, _ = part.lone_terms()
-    outside = ~pattern[rows, cols]
-    if (wrong := np.flatnonzero(outside & ((box.lower > 0) | (box.upper < 0)))).size:
+            raise Contradiction(beyond, why)
+
+
+def _on_pattern(constraints: ConstraintSet, pattern: Matrix, rtol: float) -> ConstraintSet:
+    """The constraints without their bounds on entries outside the pattern, which cannot move."""
+    box, pieces = constraints.box, [np.empty(0, bool)]
+    for group in constraints.groups:
+        if group.places is None or not group.size:
+            pieces.append(np.zeros(group.size, bool))
+        else:
+            pieces.append(~pattern[*group.places])
+    outside = np.concatenate(pieces)
+    if (wrong := np.flatnonzero(outside & (box.violation(np.zeros(outside.size)) > rtol / 2))).size:
         raise ValueError(
-            "keep_pattern holds entries outside G's pattern at zero, which contradicts "
+            "keep_pattern leaves entries outside G's pattern as they are, which contradicts "
             f"{constraints.describe(wrong)}"
         )
     lower, upper = np.where(outside, -np.inf, box.lower), np.where(outside, np.inf, box.upper)
     return replace(constraints, box=replace(box, lower=lower, upper=upper))
+
+
+def _require_held_variances(constraints: ConstraintSet, H: Matrix) -> None:
+    """A variance that could grow for nothing would leave no bound on the optimum."""
+    held, part = H.diagonal() > 0, constraints.A.on_entries
+    if part is not None:
+        lone, rows, cols, _ = part.bounded_entries()
+        held[rows[(rows == cols) & np.isfinite(constraints.box.upper[lone])]] = True
+    if not held.all():
+        name = constraints.space.name(int(held.argmin()))
+        raise ValueError(
+            f"keep_pattern needs each variance to have a weight or an upper bound, and "
+            f"entry_weights[{name}, {name}] is zero. Make it positive, or bound it with Diagonal."
+        )
+
+
+def part_null_vectors(n: int, blocks: list[Matrix]) -> tuple[list[Matrix], Matrix]:
+    """The null vectors that are coordinates, whose removal keeps a pattern; and the others."""
+    vectors = sp.hstack([sp.csc_array((n, 0)), *map(sp.csc_array, blocks)], format="csc")
+    vectors.eliminate_zeros()
+    is_coordinate = np.diff(vectors.indptr) == 1
+    coordinates = vectors[:, is_coordinate]
+    others = sp.csc_array(sp.diags_array(1.0 * (abs(coordinates).sum(axis=1) == 0)) @ vectors)
+    counts = np.diff(others.indptr)
+    order = np.argsort(counts)
+    affordable = order[(counts[order] > 0) & (np.cumsum(counts[order] ** 2.0) <= _MOST_FILL)]
+    return [coordinates] if is_coordinate.any() else [], others[:, affordable]

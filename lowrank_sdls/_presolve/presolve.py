@@ -22,8 +22,7 @@ from .fixed_blocks import FixedBlocks
 _LARGEST_DEFINITENESS_TEST = 2000
 
 
-def presolve(constraints: ConstraintSet, at_floor: Array, rtol: float, *, faces: bool) -> Presolved:
-    """With `faces` false, only single coordinates are removed, which keeps a pattern intact."""
+def presolve(constraints: ConstraintSet, at_floor: Array, rtol: float) -> Presolved:
     box, m = constraints.box.shifted(-at_floor), constraints.A.m
     box = Box(box.lower, box.upper, box.lower_size.copy(), box.upper_size.copy())
     found = Presolved(box, np.tile(np.arange(m), (2, 1)), [], np.zeros(m))
@@ -31,7 +30,7 @@ def presolve(constraints: ConstraintSet, at_floor: Array, rtol: float, *, faces:
     for part in constraints.A.parts:
         _merge_repeats(part, found, rtol)
         if not part.is_diagonal:
-            FixedBlocks(part, found, rtol, faces).settle()
+            FixedBlocks(part, found, rtol).settle()
     return found
 
 
@@ -43,7 +42,8 @@ def _zero_variances(constraints: ConstraintSet, found: Presolved, at_floor: Arra
         (-1, box.lower, given.lower, box.lower_size),
     ):
         # A bound whose size is not its own magnitude was taken for zero.
-        blur = np.where(size > np.abs(own), constraints.noise, 0.0) + 8 * EPS * np.abs(at_floor)
+        is_blurred = (size > np.abs(own)) | (constraints.offset != 0)
+        blur = np.where(is_blurred, constraints.noise, 0.0) + 8 * EPS * np.abs(at_floor)
         suspects = (sign * bound <= blur) & (signs != -sign)
         for part in constraints.A.parts:
             for chosen, vectors in _definite(part, suspects, signs, sign):

@@ -16,12 +16,14 @@ from .._constraints import ConstraintMap
 from .._dual.problem import Problem, Solution
 from .._methods.monitor import Monitor
 from .._operators import Dense, Diag, Operator, add
+from .._operators.norms import entrywise, frobenius
 from .._spectrum.estimates import spectral_norm
 from .._support.eigen import is_graded
 from .._support.linalg import symmetrized
-from .._support.types import EPS, Array
+from .._support.types import EPS, Array, Matrix
 from .faces import Face
 from .findings import Contradiction, Presolved
+from .pattern_rules import part_null_vectors
 from .presolve import presolve
 from .scales import Floor, own_rtol, rounding_of, variable_sizes
 
@@ -39,6 +41,7 @@ class StandardForm:
     unprojected: Operator  # W^½ (G − floor) W^½
     face: Face | None
     face_change: Operator
+    unremoved: Matrix  # null vectors that the face leaves out, as they would fill a pattern in
     presolved: Presolved
     kept: Array  # the number of each remaining constraint; implied ones follow the caller's
     norms: Array  # what each was divided by
@@ -93,7 +96,7 @@ def standardize(
     sizes = variable_sizes(diagonal, options.floor.diagonal(), fixed_diagonal, failed)
     floor = Floor.of(options.floor, _rounding(sizes, options, careful), constraints, rtol)
     at_floor = np.zeros(A.m) if floor.is_zero else A.measure(floor.raised)
-    presolved = presolve(constraints, at_floor, rtol, faces=not options.keep_pattern)
+    presolved = presolve(constraints, at_floor, rtol)
     G, initial = add(G, floor.raised.negated()), constraints.initial - at_floor
     diagonal, null_vectors = diagonal - floor.raised.diagonal(), presolved.null_vectors
     if presolved.implied:
@@ -112,9 +115,14 @@ def standardize(
 
     face, offset = None, 0.0
     face_change: Operator = Diag(np.zeros(n))
+    unremoved = sp.csc_array((n, 0))
+    if options.keep_pattern:
+        null_vectors, unremoved = part_null_vectors(n, null_vectors)
     if null_vectors:
         face = Face.of(null_vectors, weighted_sizes, options.memory)
         face_change, offset = face.change(G)
+        if (H := options.entry_weights) is not None:  # their own route measures from G itself
+            offset = frobenius(entrywise(H, face_change), rtol) ** 2 / 2 * options.keep_pattern
         before = _own_norms(A, weighted_sizes)
         G, A = add(G, face_change), face.constraints(A)
         diagonal = diagonal + face_change.diagonal()
@@ -152,7 +160,7 @@ def standardize(
         interrupt=monitor.check_time,
         negatives=negatives,
         assumed=options.assume_psd,
-        offset=offset if options.entry_weights is None else 0.0,  # those measure from G itself
+        offset=offset,
         psd_ratio=float(options.least_weights.min() * sizes.sum() / weighted_sizes.sum()),
         psd_cap=cap,
         rescaled=rescaled,
@@ -168,6 +176,7 @@ def standardize(
         unprojected,
         face,
         face_change,
+        unremoved,
         presolved,
         kept,
         norms,

@@ -12,7 +12,8 @@ from .._arguments.options import Options
 from .._matrices.adjusted import AdjustedMatrix
 from .._methods.driver import Outcome
 from .._methods.monitor import Monitor, Status
-from .._operators import Operator
+from .._operators import Operator, add
+from .._presolve.pattern_rules import SparsePart
 from .._presolve.standard_form import StandardForm
 from .._routes.base import Plan
 from .._spectrum.certify import UNVERIFIED, Evidence
@@ -35,6 +36,7 @@ class Answering:
     constraints: ConstraintSet
     options: Options
     monitor: Monitor
+    part: SparsePart | None  # if all of the above speak of G's sparse part
 
     def without_solving(self, status: Status, why: str = "") -> Result:
         method = "auto" if self.options.method is None else self.options.method.name
@@ -132,6 +134,10 @@ class Answering:
         evidence: Evidence,
     ) -> Result:
         given, constraints, box = self.given, self.constraints, self.constraints.box
+        if (part := self.part) is not None and part.factors is not None:
+            diagonal = None if draft.diagonal is None else part.diagonal
+            base = add(part.factors, draft.base)
+            draft = replace(draft, base=base, diagonal=diagonal, singular=False)
         X = AdjustedMatrix(
             draft.base,
             draft.added,
@@ -147,7 +153,7 @@ class Answering:
             draft.values >= box.upper - self.options.rtol * box.upper_size
         )
         before, after, lower, upper = (
-            array + constraints.skew
+            array + constraints.offset
             for array in (constraints.initial, draft.values, box.lower, box.upper)
         )
         violation = float(box.violation(draft.values).max(initial=0.0))

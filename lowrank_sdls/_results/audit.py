@@ -14,8 +14,8 @@ import scipy.sparse as sp
 from .._arguments.constraint_set import ConstraintSet
 from .._arguments.options import Options
 from .._methods.driver import Outcome
-from .._operators import OPAQUE, Dense, Diag, Factored, Operator, Resolvents, add
-from .._operators.norms import frobenius
+from .._operators import OPAQUE, Diag, Factored, Operator, Resolvents, add
+from .._operators.norms import entrywise, frobenius
 from .._operators.sketch import distance, eigenpairs_above
 from .._presolve.scales import LARGEST_CHOLESKY, own_rtol, variable_sizes
 from .._presolve.standard_form import StandardForm
@@ -138,7 +138,7 @@ class Audit:
         change, weighting = self.draft.change, self.options.weighting
         change = change if weighting is None else change.congruent(weighting.root)
         H = self.options.entry_weights
-        return change if H is None else Dense(H * change.assembled())
+        return change if H is None else entrywise(H, change)
 
     @property
     def _unmeasured(self) -> bool:
@@ -207,7 +207,7 @@ class Audit:
                 self.options.weighting,
                 self.options.entry_weights,
             )
-            pull = pull if H is None else Dense(H * pull.assembled())
+            pull = pull if H is None else entrywise(H, pull)
             pull = pull if weighting is None else pull.congruent(weighting.root)
             multiplier = add(pull, self.constraints.A.adjoint(self.y))
             bound -= float(margin @ np.abs(multiplier.diagonal()))

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments.constraint_set import Group
-from .._dual.warm_start import ProbeRecord, WarmStart
+from .._dual.warm_start import Multiplier, ProbeRecord, WarmStart
 from .._matrices.adjusted import AdjustedMatrix
 from .._methods.monitor import Status, Step
 from .._operators import Factored, Resolvents
@@ -23,6 +23,7 @@ from .._reading.symmetry import SkewPart
 from .._storage.archive import Refused, read_archive, write_archive
 from .._storage.labels import decode_labels, encode_labels
 from .._storage.matrices import Reader, Writer, expect, typed
+from .._support.types import PANEL_WIDTH
 from .certificate import Certificate
 from .report import Summary
 
@@ -31,6 +32,7 @@ FORMAT, VERSION = "lowrank_sdls.result", 2
 _STEP = ("residual", "violation", "objective", "dual_bound", "nmatvec", "time")
 _TABLE = ("before", "after", "lower", "upper", "multiplier", "binds")
 _CERTIFICATE = ("psd", "evidence", "objective", "dual_bound", "violation")
+_PANELS = ("members", "rows", "gains")
 _PLAIN = ("distance", "message", "method", "route", "nmatvec")
 
 
@@ -60,30 +62,41 @@ def read(path: str | os.PathLike[str], G: Any) -> dict[str, Any]:
 def _record(writer: Writer, result: Mapping[str, Any]) -> dict[str, Any]:
     X, table, warm = result["X"], result["_summary"], result["_warm_start"]
     history = np.array([[getattr(step, key) for key in _STEP] for step in result["history"]])
-    return {key: result[key] for key in _PLAIN} | {
-        "status": result["status"].name,
-        "certificate": {key: getattr(result["certificate"], key) for key in _CERTIFICATE},
-        "history": writer.matrix(history),
-        "base": writer.operator(X._base),
-        "added": [writer.operator(term) for term in X._added],
-        "array": writer.matrix(X._array),
-        "diagonal": writer.matrix(X._diagonal),
-        "singular": bool(X._singular),
-        "skew": "external" if isinstance(X._skew, SkewPart) else writer.matrix(X._skew),
-        "labels": encode_labels(X.labels),
-        "table": {key: writer.matrix(getattr(table, key)) for key in _TABLE},
-        "constraints": [
-            {
-                "kind": kind,
-                "size": size,
-                "names": encode_labels(names),
-                "places": writer.matrix(places),
-            }
-            for kind, size, names, places in table._groups
-        ],
-        "vectors": writer.matrix(warm.vectors),
-        "clearance": warm.probe and [warm.probe.tau, *map(writer.matrix, warm.probe[1:])],
-    }
+    return (
+        {key: result[key] for key in _PLAIN}
+        | {
+            "status": result["status"].name,
+            "certificate": {key: getattr(result["certificate"], key) for key in _CERTIFICATE},
+            "history": writer.matrix(history),
+            "base": writer.operator(X._base),
+            "added": [writer.operator(term) for term in X._added],
+            "array": writer.matrix(X._array),
+            "diagonal": writer.matrix(X._diagonal),
+            "singular": bool(X._singular),
+            "skew": "external" if isinstance(X._skew, SkewPart) else writer.matrix(X._skew),
+            "labels": encode_labels(X.labels),
+            "table": {key: writer.matrix(getattr(table, key)) for key in _TABLE},
+            "constraints": [
+                {
+                    "kind": kind,
+                    "size": size,
+                    "names": encode_labels(names),
+                    "places": writer.matrix(places),
+                }
+                for kind, size, names, places in table._groups
+            ],
+            "vectors": writer.matrix(warm.vectors),
+            "clearance": warm.probe and [warm.probe.tau, *map(writer.matrix, warm.probe[1:])],
+        }
+        | _multiplier_record(writer, warm.multiplier)
+    )
+
+
+def _multiplier_record(writer: Writer, multiplier: Multiplier | None) -> dict[str, Any]:
+    if multiplier is None:
+        return {}
+    writer.version = 2
+    return {"panels": {key: writer.matrix(getattr(multiplier, key)) for key in _PANELS}}
 
 
 def _header(arrays: Any) -> Any:
@@ -187,4 +200,16 @@ def _warm_start(reader: Reader, header: dict[str, Any], n: int) -> WarmStart:
         tau, lift, signature = probe
         expect(0 < typed(tau, float) < math.inf, "a probe's level is not positive")
         probe = ProbeRecord(tau, reader.array(lift, (n, None)), reader.array(signature, (n,)))
-    return WarmStart(None, None if vectors is None else reader.array(vectors, (n, None)), probe)
+    vectors = None if vectors is None else reader.array(vectors, (n, None))
+    panels = header.get("panels")
+    return WarmStart(None, vectors, probe, panels and _multiplier(reader, panels, n))
+
+
+def _multiplier(reader: Reader, record: dict[str, Any], n: int) -> Multiplier:
+    members, gains = (
+        reader.array(record["members"], (None, n), "b"),
+        reader.array(record["gains"], (n,)),
+    )
+    expect(np.all((gains > 0) & (gains < 1e3)), "a step is out of range")
+    shape = int(np.count_nonzero(members)), PANEL_WIDTH
+    return Multiplier(members != 0, reader.array(record["rows"], shape, floats=np.float32), gains)

@@ -25,9 +25,9 @@ DENSE_FOR_MODELS = 3000
 FLOPS = 3e10
 """In a second of large matrix products on two cores, as measured. Only ratios of costs matter."""
 
-WAYS_OUT = (
-    "If G is sparse, keep_pattern=True gives the nearest matrix on its pattern, at a cost "
-    "linear in n. Otherwise lower the floor, solve a smaller part, or raise max_memory."
+KEEP_PATTERN = (
+    "keep_pattern=True will work: it gives the nearest matrix on G's own pattern, at a cost that "
+    "follows the nonzeros."
 )
 
 
@@ -50,6 +50,14 @@ class Task:
     variant: Variant | None = None
     warm_start: WarmStart = field(default_factory=WarmStart)
     setback: str | None = None  # why the route that was chosen first gave up
+    pattern_would_do: bool = False  # whether keep_pattern would take the caller's arguments
+
+    @property
+    def ways_out(self) -> str:
+        """The advice that goes with a refusal."""
+        if self.pattern_would_do:
+            return f"{KEEP_PATTERN} Otherwise lower the floor, or raise max_memory."
+        return "Lower the floor, solve a smaller part, or raise max_memory."
 
     @cached_property
     def framed(self) -> Problem:
@@ -133,7 +141,7 @@ class Route(ABC):
             return Plan(self, reason, memory, run)
         refusal = (
             f"The {self.name} route ({reason}) needs about {format_bytes(memory)}, and the limit "
-            f"is {format_bytes(task.problem.memory)} (max_memory). {WAYS_OUT}"
+            f"is {format_bytes(task.problem.memory)} (max_memory). {task.ways_out}"
         )
         return Plan(self, reason, memory, run, refusal)
 

@@ -67,7 +67,7 @@ def _piece(whole: Task, indices: Array, sizes: Array, own: Array) -> _Piece:
     problem, warm = _restricted(whole.problem, indices, own), whole.warm_start.y
     start = None if warm is None else warm[own]
     if sizes.size == 1:
-        task = Task(problem, whole.routes, warm_start=WarmStart(start))
+        task = replace(whole, problem=problem, warm_start=WarmStart(start), setback=None)
         plan = task.plan()
         return _Piece(
             indices, own, problem, plan.memory, plan.refusal, lambda m: run(task, m, plan)[0]

@@ -10,7 +10,7 @@ from .._methods.driver import Outcome, drive
 from .._methods.monitor import Monitor
 from .._support.memory import format_bytes
 from .._support.types import Array
-from .base import Plan, Route, Task
+from .base import KEEP_PATTERN, Plan, Route, Task
 from .negatives import MINUTES_OF_DENSE
 
 logger = logging.getLogger("lowrank_sdls")
@@ -28,8 +28,13 @@ class DenseRoute(Route):
             if n >= MINUTES_OF_DENSE:
                 logger.warning(
                     "Starting a dense solve of size %d, which needs about %s and may take many "
-                    "minutes, because %s. For a sparse G, keep_pattern=True is far cheaper.",
-                    *(n, format_bytes(task.dense_memory), reason),
+                    "minutes, because %s.%s",
+                    *(
+                        n,
+                        format_bytes(task.dense_memory),
+                        reason,
+                        f" {KEEP_PATTERN}" * task.pattern_would_do,
+                    ),
                 )
             return solve_densely(task.framed, task.warm_start.y, monitor, task.method)
 

@@ -43,10 +43,12 @@ def run(task: Task, monitor: Monitor, plan: Plan | None = None) -> tuple[Outcome
 
 def _follow(plan: Plan, task: Task, monitor: Monitor) -> Outcome:
     problem, method = task.problem, task.method
-    if method and method.spectrum == "negative":
-        ray = _contradiction(problem)
-        if ray is not None and proves(problem, ray):
-            return Outcome.before_starting(problem, Status.INFEASIBLE, method.name, ray)
+    if (
+        method
+        and method.spectrum == "negative"
+        and (ray := low_rank_contradiction(problem)) is not None
+    ):
+        return Outcome.before_starting(problem, Status.INFEASIBLE, method.name, ray)
     outcome = plan.run(monitor)
     # A proof found on combinations of the variables does not know each one's own scale.
     if outcome.ray is None or problem.sizes is None or task.variant or proves(problem, outcome.ray):
@@ -78,18 +80,26 @@ def run_reconciling(task: Task, monitor: Monitor) -> tuple[Outcome, Plan]:
     return outcome, plan
 
 
-def _contradiction(problem: Problem) -> Array | None:
-    """A proof that low-rank constraints cannot be met, if there is one.
+def low_rank_contradiction(problem: Problem) -> Array | None:
+    """A proof that the low-rank constraints alone cannot be met, if there is one.
 
     That is decided on their span, where Newton's method is cheap. A gradient method would take
-    hundreds of eigensolves to find it out.
+    hundreds of steps to find it out.
     """
-    problem = problem.with_few_entries_framed()
-    if problem.A.is_low_rank and problem.A.m > 1:
-        try:
-            converge(Newton(), SubspaceDual(problem, lanczos, 0).restricted, None, 1.0)
-        except Infeasible as proof:
-            return proof.ray
+    A = problem.A.with_few_entries_framed()
+    is_framed = np.ones(A.m, bool)
+    if A.on_entries is not None:
+        is_framed = np.diff(A.on_entries.coefficients.indptr) == 0
+    if (own := np.flatnonzero(is_framed)).size < 2:
+        return None
+    few = replace(problem, A=A.take(own), box=problem.box.take(own), initial=problem.initial[own])
+    try:
+        converge(
+            Newton(), SubspaceDual(replace(few, rescaled="no"), lanczos, 0).restricted, None, 1.0
+        )
+    except Infeasible as proof:
+        ray = np.bincount(own, proof.ray, A.m)
+        return ray if proves(problem, ray) else None
     return None
 
 

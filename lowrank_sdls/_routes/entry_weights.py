@@ -52,7 +52,7 @@ class EntryWeightsRoute(Route):
     def plan(self, task: Task) -> Plan | None:
         if not isinstance(task.variant, EntryWeighting):
             return None
-        run = partial(_solve, task.problem.with_few_entries_framed(), task.variant)
+        run = partial(solve_weighted, task.problem.with_few_entries_framed(), task.variant)
         reason = "entry_weights is set"
         if task.eigensolver not in ("auto", "dense"):
             reason += ", for which no eigensolver is needed but LAPACK's"
@@ -139,7 +139,7 @@ class _Steps:
         return float(np.linalg.norm(weights * self.box.ascent(point.y, point.values)))
 
 
-def _solve(problem: Problem, weighting: EntryWeighting, monitor: Monitor) -> Outcome:
+def solve_weighted(problem: Problem, weighting: EntryWeighting, monitor: Monitor) -> Outcome:
     try:
         plain = converge(Newton(), DenseDual(problem), None, 1e-3)
     except Infeasible as proof:

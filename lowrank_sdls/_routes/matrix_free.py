@@ -27,7 +27,7 @@ from .._support.linalg import nbytes
 from .._support.memory import ProblemTooLargeError, format_bytes, require
 from .._support.threads import own_threads
 from .._support.types import Array
-from .base import FLOPS, WAYS_OUT, Plan, Route, Setback, Task
+from .base import FLOPS, Plan, Route, Setback, Task
 from .compression import predict
 from .negatives import BYTES_PER_PAIR, capacity
 
@@ -169,5 +169,5 @@ def _too_many(task: Task, roughly: str, count: int) -> str:
         f"{roughly} {count:,} of {n:,} eigenvalues are negative. The matrix-free routes have room "
         f"for {capacity(problem):,} and would need {format_bytes(BYTES_PER_PAIR * n * count)}; the "
         f"dense route needs {format_bytes(task.dense_memory)}; the limit is "
-        f"{format_bytes(problem.memory)} (max_memory). {WAYS_OUT}"
+        f"{format_bytes(problem.memory)} (max_memory). {task.ways_out}"
     )

@@ -1,8 +1,8 @@
 """The nearest matrix on a given sparsity pattern.
 
-A small problem is an ordinary one with the other entries constrained to zero. A large one goes
-to the splitting method. Either way the answer is repaired, so that it is exactly on the pattern
-and PSD to rounding at any tolerance, and then judged against a dual bound.
+The method is in `_pattern`. A small problem can also be an ordinary one for Newton's method, with
+the other entries constrained to zero. Either way the answer is exactly on the pattern and PSD
+at any tolerance, and is judged against a dual bound.
 """
 
 from dataclasses import dataclass, replace
@@ -11,30 +11,32 @@ from functools import partial
 import numpy as np
 
 from .._constraints import Box, ConstraintMap, Terms
-from .._dual.problem import MARGIN, Problem, Solution
+from .._dual.problem import Problem
+from .._dual.warm_start import WarmStart
 from .._methods import Method
 from .._methods.driver import Outcome
-from .._methods.monitor import Halt, Monitor, Status
-from .._operators import Sparse
-from .._spectrum.batched import Batches
-from .._spectrum.certify import BY_EIGENVALUES, Evidence
-from .._support.memory import ProblemTooLargeError
-from .._support.threads import own_threads
-from .._support.types import Array, Matrix
+from .._methods.monitor import Monitor, Status
+from .._operators import Dense, Sparse
+from .._pattern import solver
+from .._pattern.program import Pattern, Program
+from .._spectrum.certify import BY_EIGENVALUES
+from .._support.types import EPS, Array
 from .base import Plan, Route, Task, Variant
-from .chordal import CLIQUE_BYTES, cliques
 from .dense import solve_densely
-from .splitting import Entries, Splitting, deficits
+from .dispatch import low_rank_contradiction
+from .entry_weights import ENTRY_BYTES, EntryWeighting, solve_weighted
 
 SMALL_PATTERN = 500
-_MAXITER = 20_000
-_CHECK_EVERY = 10  # a check costs about as much as a step
-_BY_CLIQUES = Evidence("proved", "a sum of PSD blocks on cliques", None)
+"""Up to this size the objective is held to rtol, with Newton's method standing by."""
+
+_TINY_PATTERN, _TIGHT = 100, 1e-7  # Newton goes first below either; at n = 400 it takes a minute
+_FEW_VECTORS = 300  # a problem on their span takes a second or so
+_ROW_BYTES = 2000  # for one panel of R, with its velocity and a trial panel
 
 
 @dataclass(frozen=True, eq=False)
-class Pattern(Variant):
-    allowed: Matrix  # CSR: where X may be nonzero
+class KeptPattern(Variant):
+    pattern: Pattern
     objective_rtol: float  # for a large problem
 
     def objection(self, method: Method) -> str:
@@ -46,127 +48,100 @@ class PatternRoute(Route):
     always_valid = True
 
     def plan(self, task: Task) -> Plan | None:
-        problem, pattern, reason = task.problem, task.variant, "keep_pattern is set"
-        if not isinstance(pattern, Pattern):
+        problem, kept, reason = task.problem, task.variant, "keep_pattern is set"
+        if not isinstance(kept, KeptPattern):
             return None
-        memory = 5 * task.dense_memory
-        run = partial(_by_newton, problem, pattern.allowed)
-        if problem.G.n <= SMALL_PATTERN and memory <= problem.memory:
-            return Plan(self, reason, memory, run)
-        try:
-            members, sizes = cliques(pattern.allowed, problem.memory)
-        except ProblemTooLargeError as error:
-            return Plan(self, reason, np.inf, run, str(error))
-        run = partial(_by_splitting, problem, pattern, Batches.of(members, sizes))
-        return Plan(self, reason, CLIQUE_BYTES * float(np.sum(sizes**2)), run)
+        n, pattern = problem.G.n, kept.pattern
+        memory = float(ENTRY_BYTES * n**2)
+        if n <= SMALL_PATTERN and memory <= problem.memory:
+            is_newton_first = n <= _TINY_PATTERN or problem.rtol < _TIGHT
+            run = _by_newton if is_newton_first else _by_either
+            return Plan(self, reason, memory, partial(run, task, pattern))
+        memory = solver.ENTRY_BYTES * (pattern.allowed.nnz + n) / 2 + _ROW_BYTES * n
+        return self.offer(
+            task, reason, memory, partial(_by_ascent, task, pattern, kept.objective_rtol)
+        )
 
 
-class _Constrained:
-    """The constraints of a problem, each on one entry, placed among the `entries`."""
-
-    def __init__(self, problem: Problem, entries: Entries) -> None:
-        self.problem, self.entries = problem, entries
-        part, nothing = problem.A.on_entries, np.empty(0, int)
-        _, rows, cols, self._scale = part.lone_terms() if part else (nothing,) * 4
-        self._at = entries.find(rows, cols)
-        self._copies = np.where(rows == cols, 1.0, 2.0)
-        self.off_diagonal = bool(np.any(rows != cols))
-        for at in (self._at, entries.find(cols, rows)):
-            entries.lower[at] = problem.box.lower / self._scale
-            entries.upper[at] = problem.box.upper / self._scale
-
-    def values(self, x: Array) -> Array:
-        return np.asarray(self._scale * x[self._at])
-
-    def violation(self, x: Array) -> float:
-        return float(self.problem.box.violation(self.values(x)).max(initial=0.0))
-
-    def multipliers(self, pressure: Array) -> Array:
-        """The y for which A*(y) equals `pressure` on the constrained entries."""
-        return self.problem.box.admissible(pressure[self._at] * self._copies / self._scale)
-
-    def accepts(self, x: Array, bound: float, rtol: float) -> bool:
-        objective = self.entries.objective(x)
-        allowed = replace(self.problem, rtol=rtol / MARGIN).allowance(max(bound, 0.0))
-        close = objective - max(bound, 0.0) <= allowed
-        return close and self.violation(x) <= 2 * MARGIN * self.problem.rtol
-
-    def solution(self, x: Array) -> Solution:
-        return Solution(Sparse(self.entries.matrix(x - self.entries.target)))
+def _by_ascent(task: Task, pattern: Pattern, rtol: float, monitor: Monitor) -> Outcome:
+    problem = task.problem
+    is_few = 0 < problem.A.rank <= _FEW_VECTORS
+    if is_few and (ray := low_rank_contradiction(problem)) is not None:
+        return Outcome.before_starting(problem, Status.INFEASIBLE, "newton", ray)
+    return solver.solve(Program(problem, pattern), rtol, task.warm_start, monitor)
 
 
-def _by_newton(problem: Problem, pattern: Matrix, monitor: Monitor) -> Outcome:
-    n, m = problem.G.n, problem.A.m
-    entries = Entries.on(np.arange(n * n), problem.G, pattern)
-    outside = (entries.upper == 0) & (entries.rows < entries.cols)
-    count = int(outside.sum())
-    zeros = ConstraintMap.stack(
-        n, [Terms.one_each(n, None, entries.rows[outside], entries.cols[outside])]
-    )
-    # What is left on the zeros ends up on the diagonal, so they are held tighter than the rest.
-    padded = replace(
-        problem,
-        A=ConstraintMap.stack(n, [problem.A, zeros.scaled(np.full(count, np.sqrt(2)))]),
-        box=Box.stack(problem.box, Box.equal(np.zeros(count), np.full(count, problem.norm / n))),
-        initial=np.pad(problem.initial, (0, count)),
-        rtol=max(problem.rtol / 100, 1e-12),
-        rescaled="no",
-    )
-    outcome = solve_densely(padded.with_few_entries_framed(), None, monitor)
+def _by_either(task: Task, pattern: Pattern, monitor: Monitor) -> Outcome:
+    outcome = _by_ascent(task, pattern, task.problem.rtol, monitor)
+    return _by_newton(task, pattern, monitor) if outcome.gave_up(monitor) else outcome
+
+
+def _by_newton(task: Task, pattern: Pattern, monitor: Monitor) -> Outcome:
+    problem, program = task.problem, Program(task.problem, pattern)
+    m, triangle = problem.A.m, program.triangle
+    rows, cols = np.nonzero(np.triu(pattern.allowed.toarray() == 0, 1))
+    padded = _with_zeros(program, rows, cols)
+    G = padded.G.toarray()
+    if pattern.weights is None:
+        start = _earlier_multipliers(program, task.warm_start, rows, cols)
+        outcome = solve_densely(padded, start, monitor)
+    else:
+        H = triangle.matrix(np.sqrt(program.squares)).toarray()
+        outcome = solve_weighted(padded, EntryWeighting(H, G, None), monitor)
     if outcome.ray is not None:
         return Outcome.before_starting(problem, outcome.status, outcome.method, outcome.ray[:m])
-    constrained = _Constrained(problem, entries)
-    array = outcome.solution.array
-    x = entries.clip(entries.target if array is None else array.ravel())
-    x = entries.lifted(x, deficits(x.reshape(1, n, n))[0])
-    status = outcome.status
+    array = G if outcome.solution.array is None else outcome.solution.array
+    x = program.clip(array[triangle.rows, triangle.cols] - program.lift)
+    x = program.raised(x, _deficit(triangle.matrix(x).toarray()))
+    status, objective, bound = outcome.status, program.objective(x), max(outcome.bound, 0.0)
     if status in (Status.CONVERGED, Status.STALLED, Status.MAX_ITERATIONS):
-        accepted = constrained.accepts(x, outcome.bound, problem.rtol)
-        status = (
-            Status.CONVERGED
-            if accepted
-            else Status.STALLED
-            if status is Status.CONVERGED
-            else status
-        )
-    solution, objective = constrained.solution(x), entries.objective(x)
-    return Outcome(
-        status, "newton", outcome.y[:m], solution, objective, outcome.bound, BY_EIGENVALUES
-    )
+        allowed = program.allowance(bound, problem.rtol) + outcome.noise
+        if objective - bound <= allowed and program.misses(x)[1] <= problem.rtol / 2:
+            status = Status.CONVERGED
+        elif status is Status.CONVERGED:
+            status = Status.STALLED
+    found = outcome.y[:m], program.solution(x), objective, bound
+    values, vectors = np.linalg.eigh(padded.shifted(outcome.y).toarray())
+    warm = WarmStart(outcome.y[:m], vectors[:, values < 0] * np.sqrt(-values[values < 0]))
+    return Outcome(status, "newton", *found, BY_EIGENVALUES, warm_start=warm, noise=outcome.noise)
 
 
-@own_threads()
-def _by_splitting(problem: Problem, pattern: Pattern, blocks: Batches, monitor: Monitor) -> Outcome:
-    splitting, rtol = Splitting(blocks, problem.G, pattern.allowed), pattern.objective_rtol
-    entries = splitting.entries
-    constrained = _Constrained(problem, entries)
-    name, status, bound = "douglas-rachford", Status.CONVERGED, 0.0
-    earlier = np.zeros(entries.rows.size)
-    try:
-        for check in range(_MAXITER):
-            for _ in range(_CHECK_EVERY if check else 1):
-                splitting.step()
-            x = splitting.primal()
-            bound = max(bound, splitting.bound(splitting.dual_feasible(splitting.multiplier)))
-            values = constrained.values(x)
-            residual = float(np.linalg.norm(values - problem.box.clip(values)))
-            both = (entries.objective(x) + problem.offset, bound + problem.offset)
-            monitor.record(residual, constrained.violation(x), *both)
-            if constrained.accepts(x, bound, rtol):
-                break
-            if constrained.off_diagonal:
-                ray = splitting.ray(splitting.multiplier - earlier) if check % 4 == 3 else None
-                if ray is not None:
-                    y = constrained.multipliers(ray)
-                    return Outcome.before_starting(problem, Status.INFEASIBLE, name, y)
-                earlier = splitting.multiplier
-                splitting.afford_margin(0.2 * rtol * bound, rtol * problem.norm)
-            if check % 5 == 4:
-                splitting.balance(entries.objective(x), bound)
-            monitor.check_limits(check + 1, _MAXITER // _CHECK_EVERY)
-    except Halt as halt:
-        status = halt.status
-    pressure = entries.target + splitting.multiplier
-    y = constrained.multipliers(pressure - entries.clip(pressure))
-    found = y, constrained.solution(x), entries.objective(x), bound
-    return Outcome(status, name, *found, _BY_CLIQUES, objective_rtol=rtol)
+def _with_zeros(program: Program, rows: Array, cols: Array) -> Problem:
+    """The problem in X + lift, with these entries of X constrained to zero.
+
+    What is left on them ends up on the diagonal, so they are held tighter than the rest.
+    """
+    problem, n, matrix = program.problem, program.triangle.n, program.triangle.matrix
+    zeros = ConstraintMap.stack(n, [Terms.one_each(n, None, rows, cols)])
+    A = ConstraintMap.stack(n, [program.A, zeros.scaled(np.full(rows.size, np.sqrt(2)))])
+    at_zero = Box.equal(np.zeros(rows.size), np.full(rows.size, problem.norm / n))
+    box = Box.stack(program.whole_box, at_zero).shifted(A.measure(Sparse(matrix(program.lift))))
+    G, rtol = Dense(matrix(program.target + program.lift).toarray()), max(problem.rtol / 100, 1e-12)
+    padded = replace(problem, G=G, A=A, box=box, initial=A.measure(G), rtol=rtol, rescaled="no")
+    return padded.with_few_entries_framed()
+
+
+def _earlier_multipliers(
+    program: Program, warm: WarmStart, rows: Array, cols: Array
+) -> Array | None:
+    """The zeros' own follow from the cone's, whose root an earlier run left in `vectors`."""
+    if warm.y is None or warm.vectors is None:
+        return None
+    left = warm.vectors @ warm.vectors.T - program.problem.A.adjoint(warm.y).toarray()
+    return np.concatenate([warm.y, np.zeros(program.A.m - warm.y.size), 2**0.5 * left[rows, cols]])
+
+
+def _deficit(X: Array) -> Array:
+    """What to add to the diagonal to make X PSD, at each variable's own scale.
+
+    The least eigenvalue decides that, unless it is lost in the rounding of the largest.
+    """
+    values = np.linalg.eigvalsh(X)
+    rounding = 8 * EPS * np.abs(values).max()
+    if abs(values[0]) < rounding:
+        sizes = np.maximum(np.abs(X.diagonal()), EPS**2 * rounding)
+        scaled = X / np.sqrt(sizes) / np.sqrt(sizes)[:, None]
+        own = max(-np.linalg.eigvalsh(scaled)[0], 0.0) * sizes
+        if own.max() < 2 * rounding:
+            return np.asarray(own)
+    return np.full(len(X), max(rounding - values[0], 0.0))

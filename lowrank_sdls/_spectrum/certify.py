@@ -26,7 +26,8 @@ class Evidence(NamedTuple):
 UNVERIFIED = Evidence("unverified", "the run ended before X was checked")
 BY_EIGENVALUES = Evidence("proved", "dense eigenvalues", None)
 BY_INERTIA = Evidence("proved", "an inertia count")
-_BY_PROBE = Evidence("probed", "Lanczos from a random start")
+BY_FACTORISATION = Evidence("proved", "a sparse Cholesky factorisation")
+BY_PROBE = Evidence("probed", "Lanczos from a random start")
 _PROBE_UNFINISHED = Evidence("unverified", "the Lanczos probe reached its limit")
 
 
@@ -55,7 +56,7 @@ def certify(
     directions, clear = probe(operator, tau, notice, rng)
     if directions.size:
         return directions
-    return _BY_PROBE if clear else _PROBE_UNFINISHED
+    return BY_PROBE if clear else _PROBE_UNFINISHED
 
 
 def countable(operator: Operator, tau: float) -> Split | None:

@@ -109,11 +109,19 @@ class Reader:
     def __init__(self, arrays: Mapping[str, Array | None], G: Any) -> None:
         self._arrays, self._G = arrays, G
 
-    def array(self, name: Any, shape: Shape, kinds: str = "f", *, finite: bool = True) -> Array:
+    def array(
+        self,
+        name: Any,
+        shape: Shape,
+        kinds: str = "f",
+        *,
+        finite: bool = True,
+        floats: type = float,
+    ) -> Array:
         array = self._arrays.get(typed(name, str))
         if array is None:
             raise ValueError(f"the array {name!r:.40} is missing")
-        is_short = array.dtype.kind == "f" and array.dtype != float
+        is_short = array.dtype.kind == "f" and array.dtype != floats
         expect(array.dtype.kind in kinds and not is_short, f"{name} has the type {array.dtype}")
         _expect_shape(array.shape, shape, name)
         expect(not finite or np.isfinite(array).all(), f"{name} has NaN or infinity")

@@ -4,9 +4,11 @@ Everything here stays in NumPy's BLAS: SciPy ships a second one, and alternating
 thread pools in a loop costs a factor of several.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,6 +26,13 @@ def dense(matrix: Matrix) -> Array:
 
 def nbytes(matrix: Matrix) -> int:
     return int(12 * matrix.nnz if sp.issparse(matrix) else matrix.nbytes)
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Zeros that start on a cache line."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    return np.asarray(raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape))
 
 
 def chunks(count: int, width: int, entries: int = _CHUNK) -> Iterator[slice]:

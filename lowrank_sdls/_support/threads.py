@@ -15,12 +15,18 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
+from itertools import pairwise
 from typing import TypeVar
+
+import numpy as np
+
+from .types import Array
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_WORKERS = 8  # sparse products are bound by memory traffic beyond this
+_PIECE = 2**16
 
 
 class _BlasLimit:
@@ -70,6 +76,12 @@ def workers() -> int:
     return 0 if team is None else team[1]
 
 
+def bands(starts: Array) -> list[tuple[int, int]]:
+    """Runs of a CSR matrix's rows with equal shares of its entries, one for each thread."""
+    shares = np.linspace(0, starts[-1], max(workers(), 1) + 1)[1:-1]
+    return list(pairwise([0, *np.searchsorted(starts, shares).tolist(), starts.size - 1]))
+
+
 def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """`map`, spread over the cores inside `own_threads` and serial outside it."""
     team = _team.get()
@@ -97,3 +109,8 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     for helper in helpers:
         helper.result()
     return [results[index] for index in range(len(items))]
+
+
+def in_pieces(function: Callable[[slice], object], size: int) -> None:
+    """Call a function on slices of range(size) so short that its temporaries stay in cache."""
+    parallel_map(function, [slice(start, start + _PIECE) for start in range(0, size, _PIECE)])

@@ -12,6 +12,9 @@ Matrix: TypeAlias = Any
 EPS = float(np.finfo(np.float64).eps)
 TINY = 1e-300
 
+PANEL_WIDTH = 32
+"""Columns in a panel of a pattern's multiplier: two cache lines in float32. Files depend on it."""
+
 
 def fits_float32(norm: float) -> bool:
     """Whether numbers of this size, and their squares, keep well inside float32's range."""
