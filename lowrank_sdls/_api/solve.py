@@ -47,9 +47,10 @@ def solve(
     weights : vector or positive definite matrix, optional
         W, for the norm ‖W^½ (X − G) W^½‖_F. A vector keeps G's structure.
     entry_weights : matrix, optional
-        H ≥ 0, for the norm ‖H ∘ (X − G)‖_F. This is a dense computation.
+        H ≥ 0, for the norm ‖H ∘ (X − G)‖_F. Without `keep_pattern`, this is a dense computation.
     keep_pattern : bool
-        For a sparse G: entries off the diagonal that are zero stay zero.
+        For a sparse G: entries off the diagonal that are zero stay zero. For a `FactorModel`
+        with a sparse part: the factors stay, and that part keeps its pattern and is made PSD.
     assume_psd : bool
         Your word that G ⪰ floor, which saves checking it. If it is wrong, X may not be PSD.
     asymmetry : {"error", "average", "keep"}
