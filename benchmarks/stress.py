@@ -8,12 +8,14 @@ from threadpoolctl import threadpool_limits
 from tests.mixed_problems import mixed_case, model_case
 from tests.pattern_problems import pattern_case
 from tests.random_problems import stress_case, verdict
+from tests.sparse_problems import sparse_case
 
 FAMILIES = {
     "one at a time": (stress_case, 3000),
     "mixed": (mixed_case, 5000),
     "models": (model_case, 1500),
     "patterns": (pattern_case, 1500),
+    "sparse": (sparse_case, 1000),
 }
 HONEST = ("solved", "infeasible", "not converged")
 

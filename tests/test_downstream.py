@@ -57,6 +57,7 @@ def test_singular_x_has_a_root_and_points_to_floor(form, n, spectrum):
 @pytest.mark.parametrize("floor", [0, 0.05])
 def test_iterative_operations(floor):
     X = adjusted("sparse", 1600, floor)
+    X._decomposition = None  # as if it filled in
     twin, B = X.toarray(), np.random.default_rng(1).normal(size=(1600, 2))
     R = X.root(rtol=1e-6)
     assert np.linalg.norm(R @ (R.T @ B) - twin @ B, 2) <= 1e-6 * np.linalg.norm(

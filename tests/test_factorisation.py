@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from lowrank_sdls._spectrum.fill import affordable_ordering
 from lowrank_sdls._spectrum.ldl import is_definite
+from lowrank_sdls._support.fill import affordable_ordering
 
 
 def random_symmetric(n, degree, seed):

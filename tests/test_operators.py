@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_limits
 
 import lowrank_sdls as sdls
 from lowrank_sdls._operators import (
@@ -17,6 +18,7 @@ from lowrank_sdls._operators import (
     Sparse,
     add,
     compress,
+    strips,
     watch,
 )
 from lowrank_sdls._support import linalg
@@ -110,8 +112,6 @@ def test_structure_spares_products(operator, twin):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("index_type", [np.int32, np.int64])
 def test_compiled_product_matches_scipy(dtype, index_type):
-    from lowrank_sdls._operators.kernel import sparse_times
-
     rng = np.random.default_rng(0)
     matrix = sp.random_array((200, 200), density=0.03, rng=rng, format="csr", dtype=dtype)
     matrix.indices, matrix.indptr = (
@@ -120,8 +120,8 @@ def test_compiled_product_matches_scipy(dtype, index_type):
     )
     for width in (2, 8, 16, 17, 50):
         block = rng.normal(size=(200, width)).astype(dtype)
-        with own_threads():
-            product = sparse_times(matrix, block, [(0, 77), (77, 200)])
+        with threadpool_limits(2), own_threads():
+            product = strips.sparse_times(strips._kernel(block.dtype, np.uint16), matrix, block)
         assert_allclose(product, matrix @ block, atol=30 * np.finfo(dtype).eps)
 
 

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import lowrank_sdls as sdls
-from lowrank_sdls._operators import Sparse, explicit
+from lowrank_sdls._operators import Sparse, strips
 from lowrank_sdls._support import eigen, memory
 from lowrank_sdls._support.threads import own_threads
 
@@ -44,8 +44,8 @@ def test_a_kernel_that_fails_at_its_first_call(monkeypatch):
     def full_disk(*arguments):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(kernel, "_rows_times_panels", full_disk)
-    monkeypatch.setattr(explicit, "_kernel", explicit._kernel.__wrapped__)
+    monkeypatch.setattr(kernel, "sparse_rows", full_disk)
+    monkeypatch.setattr(strips, "_kernel", strips._kernel.__wrapped__)
     matrix, block = (
         sp.random_array((1000, 1000), density=0.5, rng=0, format="csr"),
         np.ones((1000, 3)),

@@ -19,6 +19,7 @@ from .._spectrum.certify import (
     Evidence,
     certify,
     countable,
+    factorable,
     negative_inertia,
 )
 from .._spectrum.krylov import longest_probe, probe_from
@@ -63,8 +64,9 @@ class Prior:
     @property
     def suits_cg(self) -> bool:
         """Whether CG from the missing directions can work, and no factorisation would be better."""
-        factorable = self.problem.G.storage in ("diagonal", "factored", "dense")
-        return self.may_be_psd and self.problem.A.is_low_rank and not factorable
+        is_stored = self.problem.G.storage in ("diagonal", "factored", "dense")
+        is_open = self.may_be_psd and self.problem.A.is_low_rank and not is_stored
+        return is_open and factorable(self.problem.G, self.problem.memory) is None
 
     @property
     def needs_probe(self) -> bool:
@@ -109,6 +111,17 @@ class Candidate:
         parts = self.problem.A.parts
         return compress(self.X.n, [Factored(part.frame, part.core(self.point.y)) for part in parts])
 
+    @cached_property
+    def lifted(self) -> Operator:
+        """X, with the eigenvectors that it is known to have moved well above zero.
+
+        That changes no verdict, and spares a probe the cluster that they make.
+        """
+        problem, point = self.problem, self.point
+        typical = abs(problem.trace) / problem.G.n or problem.norm
+        known = point.ritz.vectors[:, : point.exact.size][:, point.exact]
+        return add(self.X, Factored.weighted(known, typical))
+
     def vectors(self, chosen: Array) -> Array:
         """Some of the negative Ritz vectors."""
         return np.asarray(self.point.ritz.vectors[:, : self.point.ritz.count][:, chosen])
@@ -116,7 +129,8 @@ class Candidate:
 
 def settle(point: PartialPoint, prior: Prior) -> Verdict:
     candidate = Candidate(prior.problem, point)
-    verdicts = (argument(candidate, prior) for argument in _ARGUMENTS)
+    arguments = _ARGUMENTS if point.annihilates else (_by_checking_x,)
+    verdicts = (argument(candidate, prior) for argument in arguments)
     verdict = next(verdict for verdict in verdicts if verdict is not None)
     return verdict._replace(slack=2 * candidate.tau) if isinstance(verdict, Evidence) else verdict
 
@@ -207,16 +221,9 @@ def _by_inertia(candidate: Candidate, prior: Prior) -> Verdict | None:
 
 
 def _by_checking_x(candidate: Candidate, prior: Prior) -> Verdict:
-    """The last resort, which always has an answer: factorise or probe X itself.
-
-    X annihilates the exact vectors. Lifting them off zero changes no verdict, and spares the
-    check a cluster there.
-    """
-    problem, ritz = candidate.problem, candidate.point.ritz
-    typical = abs(problem.trace) / problem.G.n or problem.norm
-    lifts = np.pad(typical * candidate.point.exact, (0, ritz.values.size - ritz.count))
-    lifted = add(candidate.X, Factored.weighted(ritz.vectors, lifts))
-    return certify(lifted, candidate.tau, problem.rng, problem.memory, candidate.notice)
+    """The last resort, which always has an answer: factorise or probe X itself."""
+    problem = candidate.problem
+    return certify(candidate.lifted, candidate.tau, problem.rng, problem.memory, candidate.notice)
 
 
 _ARGUMENTS: tuple[Callable[[Candidate, Prior], Verdict | None], ...] = (

@@ -2,6 +2,9 @@
 
 from abc import abstractmethod
 
+import numpy as np
+
+from .._spectrum.crowd import SHALLOW
 from .._spectrum.eigensolvers import Backend, Search
 from .._support.types import Array, fits_float32
 from .count import Prior
@@ -10,6 +13,7 @@ from .schur import PartialPoint
 from .warm_start import ProbeRecord, WarmStart
 
 _FLOAT32_SPREAD = 1e3  # beyond this ratio of ‖G‖₂ to a typical variance, the low end blurs
+_MANY = 200  # constraint vectors; from here on they cost more than the products
 
 
 class MatrixFreeDual(Dual):
@@ -28,6 +32,26 @@ class MatrixFreeDual(Dual):
     @abstractmethod
     def remember(self, vectors: Array) -> None:
         """Start from these eigenvectors of a nearby problem."""
+
+    def obstacle(self, point: Point | None) -> str:
+        problem, rank = self.problem, self.problem.A.rank
+        many = f"The cost grows as the square of the {rank:,} constraint vectors." * (rank > _MANY)
+        if not isinstance(point, PartialPoint):
+            return f"The first step had not ended. {many}".strip()
+        if problem.shortfall(point) <= 1:
+            cure = " If you know that G ⪰ floor, assume_psd=True spares most of that."
+            return (
+                "X had converged, and was being checked for further negative eigenvalues, which is "
+                "slow where they crowd around zero." + cure * (problem.negatives is None)
+            )
+        depths = -point.ritz.values[: point.ritz.count]
+        shallow = int(np.count_nonzero(depths < SHALLOW * problem.norm))
+        crowd = (
+            f" {shallow:,} lie close to zero, and those converge slowly. A floor above G's least "
+            "eigenvalues makes more of them; a looser rtol needs them less exactly."
+        )
+        found = f"It was refining {depths.size:,} negative eigenvalues."
+        return f"{found}{crowd * bool(shallow)} {many}".strip()
 
     def warm_start(self, point: Point) -> WarmStart:
         assert isinstance(point, PartialPoint)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._constraints import Box
+from .._support.deadline import checkpoint
 from .._support.types import TINY, Array
 
 _RELATIVE_DAMPING = 1e-13  # keeps rounding from sending y along a dependence of the A_i
@@ -48,6 +49,7 @@ def model_step(
     goal = (1e-12 if exact else forcing) * np.linalg.norm(box.ascent(y, values))
     admit = True
     for _ in range(20 + 2 * y.size if exact else 6):
+        checkpoint()
         ascent = box.ascent(y, values)
         if np.linalg.norm(ascent) <= goal:
             break
@@ -118,6 +120,7 @@ def _solve(
     direction = preconditioned(residual)
     size = residual @ direction
     for count in range(_MOST_CG_STEPS):
+        checkpoint()
         if np.linalg.norm(residual) <= goal:
             break
         pushed = hessian.times(direction) + ridge * direction

@@ -214,6 +214,10 @@ class Dual(ABC):
         """What a solve of a nearby problem can reuse."""
         return WarmStart(point.y)
 
+    def obstacle(self, point: Point | None) -> str:
+        """A sentence on what takes the time, for a run that has been cut short."""
+        return ""
+
     def sharpen(self) -> None:  # noqa: B027 (most duals are exact already)
         """From now on, evaluate to full accuracy even far from the optimum."""
 

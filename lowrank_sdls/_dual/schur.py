@@ -8,9 +8,13 @@ This is the Schur complement of QᵀWQ in W. By the additivity of inertia it is 
 as soon as Q holds as many negative directions as W has, however rough they are. Roughness
 costs only optimality, and the duality gap says exactly how much: ‖R‖² + ½‖R|Λ|⁻¹Rᵀ‖². What is
 left to establish is the count, which is the job of count.py.
+
+A pair close to zero makes that gap large unless it is very sharp. In a crowd of them, each is
+instead raised by a little more than |λ|: X = W + (QE − R)E⁻¹(QE − R)ᵀ has the eigenvectors Q
+with the eigenvalues Λ + E, and the extra gap is ½(‖E‖² − ‖Λ₋‖²).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -27,11 +31,12 @@ class PartialPoint(Point):
     problem: Problem
     ritz: Ritz
     root: Array  # X = W + root @ root.T
-    exact: Array  # which pairs are in Schur form, so that X annihilates their vectors
+    exact: Array  # which pairs are in Schur form, so that their vectors are X's eigenvectors
+    annihilates: bool = field(default=True, kw_only=True)  # whether with the eigenvalue zero
 
     def solution(self) -> Solution:
         correction = add(self.problem.A.adjoint(-self.y), Factored.weighted(self.root))
-        return Solution(correction, None, bool(self.exact.any()))
+        return Solution(correction, None, self.annihilates and bool(self.exact.any()))
 
     def hessian(self) -> Hessian:
         """The derivative of each eigenvector, (W − λ)⁺ A*(h) q, is one deflated CG solve."""
@@ -64,3 +69,19 @@ def schur_point(problem: Problem, y: Array, ritz: Ritz, tau: float) -> PartialPo
     values = problem.initial - gram_y + problem.A.measure_outer(root)
     noise += 2 * errors @ errors
     return PartialPoint(y, values, smooth, noise, float(gap), problem, ritz, root, exact)
+
+
+def raised_point(problem: Problem, y: Array, ritz: Ritz, least: float) -> PartialPoint:
+    """With E² = Λ₋² + least². Guards take part if they are sharp, which shortens the last probe."""
+    depth = np.maximum(-ritz.values, 0.0) * (np.arange(ritz.values.size) < ritz.count)
+    exact = (depth > 0) | (ritz.errors < 1.5 * least)
+    lifts, R = np.hypot(depth, least)[exact], ritz.residuals[:, exact]
+    R /= np.sqrt(lifts)
+    root = ritz.vectors[:, exact] * np.sqrt(lifts) - R
+    squares = ritz.errors**2 @ exact
+    gap = squares + np.sum((R.T @ R) ** 2) / 2 + lifts.size * least**2 / 2
+    gram_y = problem.A.gram(y)
+    smooth, noise = quadratic_part(problem, y, gram_y, float(depth @ depth))
+    values = problem.initial - gram_y + problem.A.measure_outer(root)
+    found = y, values, smooth, noise + 2 * squares, float(gap)
+    return PartialPoint(*found, problem, ritz, root, exact, annihilates=False)

@@ -12,15 +12,17 @@ import numpy as np
 
 from .._operators import Dense, Factored, add
 from .._spectrum.basis import Basis
-from .._spectrum.certify import Evidence, countable
+from .._spectrum.certify import Evidence, countable, factorable
+from .._spectrum.crowd import SHALLOW, crowd_basis, find_crowd
 from .._spectrum.eigensolvers import Backend, lanczos, negative_part, short_probe
+from .._spectrum.ldl import ShiftedSolver
 from .._spectrum.ritz import Ritz, davidson, jacobi_davidson
 from .._support.types import EPS, Array
 from .count import settle, sharp_pairs
 from .dense import DenseDual, DensePoint
 from .matrix_free import MatrixFreeDual
 from .problem import Point, Problem, Solution
-from .schur import PartialPoint, schur_point
+from .schur import PartialPoint, raised_point, schur_point
 from .warm_start import ProbeRecord
 
 # Tuned for the fewest products on the sparse problems in benchmarks/. None affects a promise.
@@ -36,6 +38,13 @@ _GUARD_SWEEPS, _SHARPENING_SWEEPS = 4, 16  # after these, a long probe is cheape
 _DEEP = 4  # in units of τ: pairs this far down are worth sharpening for the probe of G
 _SHARP = 0.15  # a residual of this share of its depth passes `sharp_pairs`
 _ENTRY_REDUCTION = 0.3  # how far ahead of the shortfall constraints on entries want the residuals
+_CROWD = 3  # eigenvalues around zero
+_FINE = 3e-9  # of ‖G‖₂
+_CROWD_SWEEPS = 6  # y has settled by then, and the crowd with it
+_LIFT_SHARE = 0.25  # of the objective's allowance, that goes on raising a crowd
+
+SMALLEST_CROWDED = 1000
+"""Up to this size the eigenvalues around zero are found by forming X."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +70,15 @@ class SubspaceDual(MatrixFreeDual):
         super().__init__(problem, backend, room, probe)
         split = countable(problem.G, self.search.tau) if is_anchored(problem) else None
         self._factors = None if split is None else split.factors
+        self._solver: ShiftedSolver | None = None
+        if is_anchored(problem) and (sparse := factorable(problem.G, problem.memory)):
+            most = sparse[0].rest.columns.count + 3 * room
+            self._solver = ShiftedSolver.of(*sparse, self.search.tau, most)
+            self._factors = self._solver and self._solver.factors
+        self._edge: float | None = None  # the top of a crowd around zero, if there is one
+        self._excess = np.zeros(problem.A.m)  # what raising the crowd adds to the values
         self.basis = Basis(problem.G, (*(self._factors or ()), *problem.A.frames))
-        self._sweeps = 0
+        self._sweeps, self._next_look = 0, _CROWD_SWEEPS
         self._count = 0  # of negative pairs that the constraints cannot explain, at the last sweep
         self._starts = (
             _DENSE_STARTS if problem.G.storage == "dense" else _STARTS
@@ -85,7 +101,8 @@ class SubspaceDual(MatrixFreeDual):
             problem, basis = self.problem, self.basis
             A = problem.A.seen_in(basis.size, basis.coordinates)
             if problem.A.is_low_rank:  # then it is a problem of the same kind, only small
-                self._restricted = DenseDual(problem.in_basis(Dense(basis.projected), A))
+                small = problem.in_basis(Dense(basis.projected), A)
+                self._restricted = DenseDual(replace(small, box=problem.box.shifted(-self._excess)))
             else:
                 self._restricted = DenseDual(problem, (basis.projected, A))
             self._restricted.final = False
@@ -101,9 +118,11 @@ class SubspaceDual(MatrixFreeDual):
         rounding = max(problem.rounding, 16 * EPS * np.abs(y).max(initial=0.0))
         count = int(np.count_nonzero(inner.eigenvalues < -rounding))
         self.search.admit(count)
-        kept = slice(count + self._guards(y, count))
+        kept = slice(count + self._guards(inner, count))
         vectors = self.basis.lift(inner.eigenvectors[:, kept])
         ritz = Ritz.of(problem.shifted(y), inner.eigenvalues[kept], vectors, rounding)
+        if self._edge is not None:
+            return self._raised(inner, ritz)
         sizes = np.minimum(problem.box.lower_size, problem.box.upper_size)
         cancels = problem.A.is_low_rank and np.any(10 * rounding > problem.rtol * sizes)
         if cancels:
@@ -116,13 +135,29 @@ class SubspaceDual(MatrixFreeDual):
             self._without_cancellation(inner, point) if cancels else None,
         )
 
-    def _guards(self, y: Array, count: int) -> int:
+    def _raised(self, inner: DensePoint, ritz: Ritz) -> SubspacePoint:
+        """The next restricted problem allows for what the raising does to the constraints."""
+        least = self._least_lift(inner, ritz.values.size)
+        point = raised_point(self.problem, inner.y, ritz, least)
+        self._excess, self._restricted = point.values - inner.values, None
+        found = inner.y, point.values, inner.smooth, inner.noise, point.gap
+        return SubspacePoint(
+            *found, self.problem, ritz, point.root, point.exact, inner, None, annihilates=False
+        )
+
+    def _least_lift(self, point: Point, pairs: int) -> float:
+        allowance = self.problem.allowance(point.bound(self.problem.box))
+        return max(float(np.sqrt(_LIFT_SHARE * 2 * allowance / max(pairs, 1))), self.search.tau / 2)
+
+    def _guards(self, inner: DensePoint, count: int) -> int:
         """As many as could still turn negative, or a few when there is no telling."""
+        if self._edge is not None:
+            return max(int(np.count_nonzero(inner.eigenvalues < self._edge)) - count, count // 4)
         if not self.problem.A.is_low_rank:
             return _GUARDS
         if self._factors is not None:
             return 0  # the inertia count supplies what is missing
-        return max((self.prior.pushed_down(y) or 0) - count, 0)
+        return max((self.prior.pushed_down(inner.y) or 0) - count, 0)
 
     def _without_cancellation(self, inner: DensePoint, point: PartialPoint) -> Factored:
         """X − G as V(X̃ − G̃)Vᵀ − QRᵀ − RQᵀ + R|Λ|⁻¹Rᵀ.
@@ -144,6 +179,8 @@ class SubspaceDual(MatrixFreeDual):
     def expand(self, point: SubspacePoint) -> bool:
         """Enlarge the basis where the point needs it. False if nothing new was found."""
         ritz, W = point.ritz, self.problem.shifted(point.y)
+        if self._edge is None and self._suspects_crowd(point) and self._gather_crowd(point):
+            return True
         targets = self._targets(point)
         chosen = np.flatnonzero(ritz.errors > targets)
         split = W.split() if self._factors is not None else None
@@ -151,6 +188,8 @@ class SubspaceDual(MatrixFreeDual):
             wanted = max(0.1 * ritz.errors[: ritz.count].max(), targets[: ritz.count].min())
             guards = ritz.values.size - ritz.count
             corrections = self.backend(W, ritz.vectors, guards, wanted, self.search).vectors
+        elif self._solver is not None:
+            corrections = self._solver.solve(ritz.residuals[:, chosen], -ritz.values[chosen])
         elif split is not None:
             corrections = davidson(
                 split.without_negatives(self.search.tau / 2).diagonal, ritz, chosen, self.search.tau
@@ -171,7 +210,39 @@ class SubspaceDual(MatrixFreeDual):
             self._starts, self._count = found.shape[1], unexplained
         self._sweeps += 1
         self.basis.restart(point.inner.eigenvectors[:, : ritz.values.size])
-        return self._grow(corrections)
+        return self._grow(corrections) or not point.annihilates  # then y has yet to catch up
+
+    def _suspects_crowd(self, point: SubspacePoint) -> bool:
+        """Whether several shallow eigenvalues are negative that the constraints do not explain;
+        or a floor has made τ so small that any near zero would be too hard for a probe."""
+        problem, ritz = self.problem, point.ritz
+        unexplained = ritz.count - (self.prior.pushed_down(point.y) or 0)
+        shallow = int(np.count_nonzero(ritz.values[: ritz.count] > -SHALLOW * problem.norm))
+        is_fine = self.prior.needs_probe and self.search.tau < _FINE * problem.norm
+        is_crowded = min(unexplained, shallow) >= _CROWD
+        return self._sweeps >= self._next_look and (is_fine or is_crowded)
+
+    def _gather_crowd(self, point: SubspacePoint) -> bool:
+        """Add the span of a crowd around zero to the basis, if there is one not yet in hand."""
+        problem, search, ritz = self.problem, self.search, point.ritz
+        self._next_look = 2 * self._sweeps + 2
+        is_small = problem.G.n <= SMALLEST_CROWDED
+        if is_small or not problem.A.is_low_rank or problem.G.split() is not None:
+            return False
+        if self._solver is not None:  # the factorisation has found them already
+            self._edge = self._least_lift(point, ritz.count)
+            return True
+        known = point.exact.size if self._edge is None else ritz.values.size
+        aside = Factored.weighted(ritz.vectors[:, :known], problem.norm / 4 - ritz.values[:known])
+        rest = add(problem.shifted(point.y), aside)
+        if (crowd := find_crowd(rest, search)) is None or crowd.size < _CROWD:
+            return False
+        search.admit(crowd.size // 2)
+        self.basis.restart(point.inner.eigenvectors[:, : ritz.values.size])
+        self._grow(crowd_basis(rest, crowd, search))
+        self._edge, self._starts = max(crowd.edge, self._edge or 0.0), 0
+        self._sweeps, self.prior.may_be_psd = max(self._sweeps, _GROWING_SWEEPS - 2), False
+        return True
 
     def _short_probe(self, point: SubspacePoint, starts: int) -> Array:
         return short_probe(add(self.problem.G, point.solution().correction), starts, self.search)
@@ -185,6 +256,9 @@ class SubspaceDual(MatrixFreeDual):
         """The residual norm at which each pair stops needing work."""
         problem, ritz = self.problem, point.ritz
         depth = -ritz.values[: ritz.count]
+        if not point.annihilates:  # the guards of a crowd are there to be deflated, not sharpened
+            least = self._least_lift(point, ritz.values.size)
+            return np.where(point.exact & (ritz.values < least), 0.8 * least, np.inf)
         share = problem.allowance(point.bound(problem.box)) / (2 * max(ritz.count, 1))
         targets = np.sqrt(np.minimum(share, depth * np.sqrt(share)))
         shallow = depth <= self.search.tau  # these may instead stay out of Schur form
@@ -207,6 +281,9 @@ class SubspaceDual(MatrixFreeDual):
         verdict = settle(point, self.prior)
         if isinstance(verdict, Evidence):
             return verdict
+        if self._factors is None and not self.prior.may_be_psd and self._gather_crowd(point):
+            self._grow(verdict)
+            return None
         if verdict.shape[1] == 1 and self._factors is None:  # where there is one, look for more
             X = add(self.problem.G, point.solution().correction)
             rough = 1e-2 * self.problem.norm
@@ -219,7 +296,7 @@ class SubspaceDual(MatrixFreeDual):
 
     def _worth_another_sweep(self, point: SubspacePoint) -> bool:
         """Whether more work on the pairs in hand may spare a long probe."""
-        if self._factors is not None:
+        if self._factors is not None or self._edge is not None:
             return False
         tau, ritz = self.search.tau, point.ritz
         if self._starts and point.ritz.count != self.prior.ceiling(point.y):

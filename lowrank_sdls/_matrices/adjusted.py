@@ -18,6 +18,7 @@ from .._support.types import EPS, Array
 from .matrix import StructuredMatrix
 from .models import FactorModel, read_only
 from .roots import Decomposition
+from .sparse_roots import SparseDecomposition
 
 _DROPPED = 1e-13  # of a variance: what writing an implicit correction out in factors may leave out
 _CANCELLED = 1e-3  # so that one variable's terms cost the others three digits at most
@@ -107,9 +108,12 @@ class AdjustedMatrix(StructuredMatrix):
                 return add(self._base, self._correction, Diag(lift))
         return add(self._base, *self._added)
 
-    def _solve_by(self, decomposition: Decomposition, block: Array) -> Array:
+    def _solve_by(self, decomposition: Decomposition | SparseDecomposition, block: Array) -> Array:
         solved = decomposition.solve(block)
-        if self._is_implicit and decomposition.vectors.shape[1] < self.shape[0]:
+        is_thin = isinstance(decomposition, Decomposition) and decomposition.vectors.shape[1] < len(
+            block
+        )
+        if self._is_implicit and is_thin:
             # One step of refinement makes up for what the factors left out.
             solved += decomposition.solve(block - self._operator.matmat(solved))
         return solved

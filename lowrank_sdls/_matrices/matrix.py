@@ -13,12 +13,15 @@ from scipy.sparse.linalg import LinearOperator
 from .._dual.dense import DENSE_BYTES
 from .._operators import Operator
 from .._reading.labels import Labels, import_pandas, is_pandas
+from .._reading.scalars import in_range
 from .._reading.space import Space
 from .._support.linalg import chunks, dense, unit_vectors
 from .._support.memory import default_limit, require
 from .._support.types import Array, Matrix
+from .iterative import PolynomialRoot, estimate_logdet, iterative_solve
 from .labelled import LabelledOperator
-from .roots import SINGULAR, Decomposition, PolynomialRoot, iterative_solve
+from .roots import SINGULAR, Decomposition
+from .sparse_roots import SparseDecomposition
 
 _DENSE_UP_TO = {"sparse": 1500, "operator": 1500, "data": 10_000}
 
@@ -152,7 +155,7 @@ class StructuredMatrix(LabelledOperator):
         return self._operator
 
     @cached_property
-    def _decomposition(self) -> Decomposition | None:
+    def _decomposition(self) -> Decomposition | SparseDecomposition | None:
         if self._skew is not None:
             raise ValueError("This needs a symmetric matrix, and asymmetry='keep' kept a skew part")
         n, storage, split = self.shape[0], self._operator.storage, self._structure.split()
@@ -160,7 +163,7 @@ class StructuredMatrix(LabelledOperator):
             require(40 * n * split.columns.count, self._limit, "Decomposing X", "Raise max_memory.")
             return replace(Decomposition.of_split(split, self._valid), valid=self._valid)
         if n > _DENSE_UP_TO.get(storage, n) or DENSE_BYTES * n**2 > self._limit:
-            return None
+            return SparseDecomposition.of(self._structure, self._valid, self._limit)
         array = self.toarray()
         return replace(Decomposition.of_array(array, self._summands(array)), valid=self._valid)
 
@@ -171,8 +174,8 @@ class StructuredMatrix(LabelledOperator):
     def solve(self, b: Any, *, rtol: float = 1e-10) -> Any:
         """X⁻¹b, for a vector or for each column.
 
-        This is exact for factor models, sample covariances and dense matrices. A large sparse
-        or black-box matrix takes conjugate gradients, to a relative residual of `rtol`.
+        This is exact wherever there is a factorisation. A large black box, or a sparse matrix
+        that fills in, takes conjugate gradients, to a relative residual of `rtol`.
         A singular matrix raises `numpy.linalg.LinAlgError`.
         """
         if self._singular:
@@ -181,25 +184,33 @@ class StructuredMatrix(LabelledOperator):
             return self._by_label(partial(self._solve_by, self._decomposition), b, "b")
         return self._by_label(lambda block: iterative_solve(self._operator, block, rtol), b, "b")
 
-    def _solve_by(self, decomposition: Decomposition, block: Array) -> Array:
+    def _solve_by(self, decomposition: Decomposition | SparseDecomposition, block: Array) -> Array:
         return decomposition.solve(block)
 
-    def logdet(self) -> float:
-        """The logarithm of the determinant; refused for a large sparse or black-box matrix."""
+    def logdet(self, *, rtol: float | None = None) -> float:
+        """The logarithm of the determinant.
+
+        It is exact where `solve` is. Elsewhere it must be asked for with an `rtol`, and is a
+        stochastic estimate whose relative error is below that with a probability of about 99%.
+        """
+        in_range(rtol, "rtol", 1e-15, 1)
         if self._singular:
             raise LinAlgError(SINGULAR)
-        if self._decomposition is None:
+        if self._decomposition is not None:
+            return self._decomposition.logdet()
+        if rtol is None:
             raise ValueError(
-                "logdet() needs a factorisation, which a large sparse or black-box matrix does "
-                "not offer. Factor X.tosparse() or X.toarray() if one of them fits."
+                "An exact logdet() needs a factorisation, and this matrix has none that fits. "
+                "logdet(rtol=1e-2) gives an estimate from products."
             )
-        return self._decomposition.logdet()
+        return estimate_logdet(self._operator, rtol)
 
     def root(self, *, rtol: float = 1e-6) -> LinearOperator:
         """An operator R with R Rᵀ = X.
 
-        Where `solve` is exact so is this, and R = diag(R.scale) + R.left @ R.right.T. Otherwise
-        R is a polynomial in X with ‖R Rᵀ − X‖₂ ≤ rtol ‖X‖₂.
+        Where `solve` is exact so is this. R is then diag(R.scale) + R.left @ R.right.T, unless X
+        is sparse and n is above 1,500. Otherwise R is a polynomial in X with
+        ‖R Rᵀ − X‖₂ ≤ rtol ‖X‖₂.
         """
         if self._decomposition is not None:
             return self._decomposition.root(self.labels)

@@ -7,7 +7,7 @@ S = D^½ where Π = 1,
 
 where Q is an orthonormal basis for the scaled factors, taken separately over the rows of each
 kind so that it commutes with Π. Any function of the bracket is then a function of μ. A dense
-matrix is the case in which Q is square. Other operators are handled by iteration.
+matrix is the case in which Q is square.
 """
 
 from dataclasses import dataclass
@@ -15,11 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from .._operators import Diag, Factored, Operator, Split, add
+from .._operators import Factored, Split
 from .._reading.labels import Labels
 from .._reading.space import Space
-from .._spectrum.estimates import extreme_eigenvalues
-from .._spectrum.krylov import conjugate_gradients
 from .._support.eigen import eigh, graded_eigh, graded_qr
 from .._support.linalg import Columns, column_norms, symmetrized
 from .._support.orthonormal import span
@@ -30,8 +28,8 @@ SINGULAR = (
     "The matrix is singular, as a nearest PSD matrix usually is. Solve with a positive floor "
     "(floor=1e-4 times a typical variance, say) to get one that can be inverted."
 )
-_NOT_PSD = "The matrix is not positive semidefinite, so it has no root. Repair it with nearest_psd."
-_PSD_SLACK = 1e-4  # of the average eigenvalue: what a solve at a loose rtol may leave
+NOT_PSD = "The matrix is not positive semidefinite, so it has no root. Repair it with nearest_psd."
+PSD_SLACK = 1e-4  # of the average eigenvalue: what a solve at a loose rtol may leave
 
 
 class Root(LabelledOperator):
@@ -94,8 +92,8 @@ class Decomposition:
         split = _with_weak_rows_lifted(split, sizes)
         d, n = split.diagonal, len(split.diagonal)
         sign = 1.0 * (d > 16 * EPS * sizes)
-        if not valid and np.any(d < -_PSD_SLACK * sizes.mean()):
-            raise LinAlgError(_NOT_PSD)
+        if not valid and np.any(d < -PSD_SLACK * sizes.mean()):
+            raise LinAlgError(NOT_PSD)
         scale = np.sqrt(np.where(sign > 0, d, sizes))
         factors = split.columns.toarray() / scale[:, None]
         bases, signs, null = [np.empty((n, 0))], [np.empty(0)], False
@@ -121,8 +119,8 @@ class Decomposition:
         if not self.valid and np.any(self.values < 0):
             weights = column_norms(self.scale[:, None] * self.vectors) ** 2
             trace = self.sign @ self.scale**2 + weights @ self.values
-            if (weights * self.values).min() < -_PSD_SLACK * abs(trace) / self.scale.size:
-                raise LinAlgError(_NOT_PSD)
+            if (weights * self.values).min() < -PSD_SLACK * abs(trace) / self.scale.size:
+                raise LinAlgError(NOT_PSD)
 
     def _require_invertible(self) -> None:
         self._require_psd()
@@ -165,64 +163,3 @@ def _with_weak_rows_lifted(split: Split, sizes: Array) -> Split:
     weak = np.flatnonzero(shares < level / 100)
     weak = weak[np.argsort(shares[weak])[:k]]
     return split.with_diagonal(weak, level * sizes[weak])
-
-
-def iterative_solve(operator: Operator, block: Array, rtol: float) -> Array:
-    """Conjugate gradients, to a true residual of rtol times each right-hand side."""
-    size, steps = column_norms(block), min(20 * operator.n, 20_000)
-    shifts = np.zeros(block.shape[1])
-    solved = conjugate_gradients(operator.matmat, block, shifts, rtol * size / 2, steps)
-    residual = column_norms(operator.matmat(solved.columns) - block)
-    if solved.indefinite.any() or np.any(residual > rtol * size):
-        raise LinAlgError(f"Conjugate gradients did not reach rtol = {rtol:g}. {SINGULAR}")
-    return solved.columns
-
-
-class PolynomialRoot(LabelledOperator):
-    """p(X) for a Chebyshev polynomial p, with ‖p(X)² − X‖₂ ≤ rtol ‖X‖₂.
-
-    A product takes about 1/√rtol products with X, which holds for a singular X too. If X
-    is PSD only to a tolerance, it is shifted by its least eigenvalue first.
-    """
-
-    def __init__(self, operator: Operator, rtol: float, valid: bool, labels: Labels) -> None:
-        super().__init__(Space(operator.n, labels))
-        degree = 16
-        while self._fit(degree) > rtol / 1.1:
-            degree += degree // 4
-        # The polynomial explodes outside its interval. A Lanczos run twice as long finds any
-        # eigenvalue far enough out for that.
-        least, greatest = extreme_eigenvalues(operator, np.random.default_rng(0), 2 * degree + 80)
-        if not valid and least < -max(rtol, _PSD_SLACK) * greatest:
-            raise LinAlgError(_NOT_PSD)
-        shift = 1.05 * max(-least, 0.0)
-        self._operator = add(operator, Diag(np.full(operator.n, shift)))
-        self._top = 1.05 * (greatest + shift) or 1.0
-
-    def _fit(self, degree: int) -> float:
-        """Interpolate √t on [0, 1]; return the worst error of its square on a finer grid."""
-
-        from scipy.fft import dct  # kept off the package's import time
-
-        def nodes(count: int) -> Array:
-            return np.asarray((1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2)
-
-        self._coefficients = dct(np.sqrt(nodes(degree))) / (2 * degree)
-        fine = dct(self._coefficients, type=3, n=8 * degree)
-        return float(np.abs(fine**2 - nodes(8 * degree)).max())
-
-    def _matmat(self, block: Array) -> Array:
-        def mapped(vectors: Array) -> Array:
-            return self._operator.matmat(vectors) * (2 / self._top) - vectors
-
-        previous = np.asarray(block, dtype=float)
-        current, out = mapped(previous), self._coefficients[0] * previous
-        for coefficient in self._coefficients[1:]:
-            out += 2 * coefficient * current
-            previous, current = current, 2 * mapped(current) - previous
-        return np.asarray(np.sqrt(self._top) * out)
-
-    def _adjoint(self) -> "PolynomialRoot":
-        return self
-
-    _transpose = _adjoint

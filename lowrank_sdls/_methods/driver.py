@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -114,12 +114,14 @@ def drive(
         status = halt.status
     except Infeasible as proof:
         status, ray = Status.INFEASIBLE, proof.ray
-    point = run.point
+    point, ran_out = run.point, status in (Status.TIME_LIMIT, Status.MAX_ITERATIONS)
+    note = dual.obstacle(point) if ran_out else ""
     if point is None:
-        return Outcome.before_starting(dual.problem, status, method.name, ray)
+        return replace(Outcome.before_starting(dual.problem, status, method.name, ray), note=note)
     bound = point.bound(dual.problem.box)
     found = point.y, point.solution(), point.objective, bound
-    return Outcome(status, method.name, *found, evidence, ray, dual.warm_start(point), point.noise)
+    warm = dual.warm_start(point)
+    return Outcome(status, method.name, *found, evidence, ray, warm, point.noise, note=note)
 
 
 @dataclass

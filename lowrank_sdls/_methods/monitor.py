@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+from .._support.deadline import checking
+
 
 class Status(enum.Enum):
     """Why a run ended. The value says what to do about it."""
@@ -76,6 +78,7 @@ class Monitor:
     history: list[Step] = field(default_factory=list)
     _began: float = field(default_factory=time.perf_counter)
     _running: bool = False
+    _timed_out: bool = False
     _most_products: float = math.inf
     _bar: Any = None
 
@@ -97,9 +100,15 @@ class Monitor:
         """A stretch that the time limit may interrupt."""
         self._running = True
         try:
-            yield
+            with checking(self._check_once):
+                yield
         finally:
             self._running = False
+
+    def _check_once(self) -> None:
+        """After the first halt, the work that is left is to hand back the last iterate."""
+        if not self._timed_out:
+            self.check_time()
 
     @contextmanager
     def allowing(self, products: float) -> Iterator[None]:
@@ -118,6 +127,7 @@ class Monitor:
 
     def check_time(self) -> None:
         if self._running and self.time_limit is not None and self._elapsed > self.time_limit:
+            self._timed_out = True
             raise Halt(Status.TIME_LIMIT)
 
     @property

@@ -1,42 +1,20 @@
 """Operators whose entries are stored: dense, sparse and diagonal."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._support.compiler import if_it_works
+from .._support.fill import Ordering, affordable_ordering
 from .._support.linalg import Columns, cross, dense, symmetrized, times
 from .._support.threads import bands, parallel_map, workers
 from .._support.types import Array, Matrix
 from .base import Operator, Split
+from .strips import kernel_for, sparse_times
 
 _WORTH_THREADS = 300_000  # multiplications in one product
-_WORTH_COMPILING = 400_000  # nonzeros; loading the kernel takes half a second, once
-_WORTH_PACKING = 12  # nonzeros in a row; the kernel copies the block on the way in and out
-
-
-@cache
-def _kernel(
-    *dtypes: np.dtype[Any],
-) -> Callable[[Matrix, Array, list[tuple[int, int]]], Array] | None:
-    """The compiled product for these types of values, indices and row pointers, if it works."""
-
-    def try_out() -> Callable[[Matrix, Array, list[tuple[int, int]]], Array]:
-        from .kernel import sparse_times
-
-        trial = sp.eye_array(2, dtype=dtypes[0], format="csr")
-        trial.indices, trial.indptr = (
-            trial.indices.astype(dtypes[1]),
-            trial.indptr.astype(dtypes[2]),
-        )
-        sparse_times(trial, np.eye(2, dtype=dtypes[0]), [(0, 2)])
-        return sparse_times
-
-    return if_it_works(try_out)
+_WORK_PER_NONZERO, _TALLEST = 3000, 1500  # a factorisation within these is cheaper than a probe
 
 
 def stored(matrix: Matrix) -> Operator:
@@ -105,19 +83,20 @@ class Sparse(Operator):
         block = np.ascontiguousarray(block)
         if not workers() or matrix.nnz * width < _WORTH_THREADS:
             return np.asarray(matrix @ block)
-        heavy = matrix.nnz >= max(_WORTH_COMPILING, _WORTH_PACKING * self.n)
-        dtypes = matrix.dtype, matrix.indices.dtype, matrix.indptr.dtype
-        if heavy and width > 1 and block.dtype == matrix.dtype and (kernel := _kernel(*dtypes)):
-            return kernel(matrix, block, self._bands)
-        return np.vstack(parallel_map(lambda band: band @ block, self._band_matrices))
+        if width > 1 and block.dtype == matrix.dtype and (kernel := kernel_for(matrix)):
+            return sparse_times(kernel, matrix, block)
+        return np.vstack(parallel_map(lambda band: band @ block, self._bands))
 
     @cached_property
-    def _bands(self) -> list[tuple[int, int]]:
-        return bands(self.matrix.indptr)
+    def _bands(self) -> list[Matrix]:
+        return [self.matrix[start:stop] for start, stop in bands(self.matrix.indptr)]
 
     @cached_property
-    def _band_matrices(self) -> list[Matrix]:
-        return [self.matrix[start:stop] for start, stop in self._bands]
+    def ordering(self) -> Ordering | None:
+        """For a factorisation, if that would cost no more than a few thousand products."""
+        ordering = affordable_ordering(self.matrix, np.inf, _TALLEST)
+        allowed = _WORK_PER_NONZERO * self.matrix.nnz
+        return ordering if ordering is not None and ordering.work <= allowed else None
 
     def entries(self, rows: Array, cols: Array) -> Array:
         return dense(self.matrix[rows, cols]) if rows.size else np.empty(0)

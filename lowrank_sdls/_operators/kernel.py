@@ -1,103 +1,79 @@
-"""A compiled product of a CSR matrix with a block.
+"""Compiled passes over a strip: a tall block whose rows each fill one cache line.
 
-SciPy's routine loads and stores the output row once for each nonzero. This one takes the block
-in panels one cache line wide, and keeps the row's sum in a vector register. Numba will not
-vectorise across a fixed width by itself, so that one loop is written in LLVM's own terms.
-
-Importing this module imports Numba, and its first use compiles; both wait for a large problem.
+SciPy's sparse product loads and stores the output row once for each nonzero, BLAS packs a narrow
+operand before it multiplies, and NumPy makes a pass for each operation. Here a row stays in a
+register until it is finished. An argument of one row holds a number for each column.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import numba
-import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-from .._support.linalg import aligned, chunks
-from .._support.threads import parallel_map
-from .._support.types import Array, Matrix
-
-_LINE = 64  # bytes
-_UNROLL = 4  # independent sums, to cover the latency of a multiply-add
-
-
-def compiled(function: Callable[..., None]) -> Any:
-    try:
-        return numba.njit(nogil=True, cache=True)(function)
-    except RuntimeError:  # nowhere to write the cache
-        return numba.njit(nogil=True)(function)
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def _row_times_panel(
-    _: Any, indices: Any, data: Any, panel: Any, out: Any, row: Any, start: Any, stop: Any
-) -> Any:
-    """out[row] = Σ data[k] · panel[indices[k]] over start ≤ k < stop."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        arrays = zip(signature.args[:4], arguments[:4], strict=True)
-        indices, data, panel, out = (
-            context.make_array(t)(context, builder, a).data for t, a in arrays
-        )
-        row, start, stop = arguments[4:]
-        number = signature.args[1].dtype
-        line = ir.VectorType(context.get_data_type(number), 8 * _LINE // number.bitwidth)
-        zero, lane_zero = line(None), ir.VectorType(ir.IntType(32), line.count)(None)
-        sums = [cgutils.alloca_once_value(builder, zero) for _ in range(_UNROLL)]
-
-        def line_of(array: Any, index: Any) -> Any:
-            return builder.gep(builder.bitcast(array, line.as_pointer()), [index])
-
-        def accumulate(total: Any, k: Any) -> None:
-            value = builder.insert_element(zero, builder.load(builder.gep(data, [k])), k.type(0))
-            picked = builder.load(line_of(panel, builder.load(builder.gep(indices, [k]))), align=4)
-            term = builder.fmul(
-                builder.shuffle_vector(value, zero, lane_zero), picked, flags=["contract"]
-            )
-            builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
-
-        even = builder.sub(stop, builder.srem(builder.sub(stop, start), stop.type(_UNROLL)))
-        with cgutils.for_range_slice(builder, start, even, stop.type(_UNROLL)) as (k, _):
-            for offset, total in enumerate(sums):
-                accumulate(total, builder.add(k, k.type(offset)))
-        with cgutils.for_range_slice(builder, even, stop, stop.type(1)) as (k, _):
-            accumulate(sums[0], k)
-        result = builder.load(sums[0])
-        for total in sums[1:]:
-            result = builder.fadd(result, builder.load(total))
-        builder.store(result, line_of(out, row), align=4)
-
-    return numba.void(indices, data, panel, out, numba.intp, numba.intp, numba.intp), generate
+from .._support.lanes import axpy, compiled, load_line, store, zeros_like
+from .._support.types import Array
 
 
 @compiled
-def _rows_times_panels(
-    indptr: Array, indices: Array, data: Array, panels: Array, out: Array, first: int, last: int
+def sparse_rows(
+    starts: Array, cols: Array, data: Array, strip: Array, out: Array, first: int, last: int
 ) -> None:
-    for p in range(len(panels)):
-        panel, target = panels[p], out[p]
-        for row in range(first, last):
-            _row_times_panel(indices, data, panel, target, row, indptr[row], indptr[row + 1])
+    """Some rows of out = S @ strip. Four sums cover the latency of a multiply-add."""
+    one, two, three, four = numba.uint64(1), numba.uint64(2), numba.uint64(3), numba.uint64(4)
+    for i in range(first, last):
+        a = b = c = d = zeros_like(load_line(strip, 0))
+        k, stop = numba.uint64(starts[i]), numba.uint64(starts[i + 1])
+        while k + three < stop:
+            a = axpy(data[k], load_line(strip, cols[k]), a)
+            b = axpy(data[k + one], load_line(strip, cols[k + one]), b)
+            c = axpy(data[k + two], load_line(strip, cols[k + two]), c)
+            d = axpy(data[k + three], load_line(strip, cols[k + three]), d)
+            k += four
+        while k < stop:
+            a = axpy(data[k], load_line(strip, cols[k]), a)
+            k += one
+        store(out, i, axpy(1, axpy(1, a, b), axpy(1, c, d)))
 
 
-def sparse_times(matrix: Matrix, block: Array, bands: list[tuple[int, int]]) -> Array:
-    """matrix @ block for one dtype, with each band of rows as a task for a thread."""
-    (n, width), lanes = block.shape, _LINE // block.itemsize
-    parts = list(chunks(width, 1, lanes))
-    panels, out = (aligned((len(parts), n, lanes), block.dtype) for _ in range(2))
-    for panel, part in zip(panels, parts, strict=True):
-        panel[:, : part.stop - part.start] = block[:, part]
-    parallel_map(
-        lambda band: _rows_times_panels(
-            matrix.indptr, matrix.indices, matrix.data, panels, out, *band
-        ),
-        bands,
-    )
-    if width == lanes:
-        return np.asarray(out[0])
-    return np.hstack(
-        [panel[:, : part.stop - part.start] for panel, part in zip(out, parts, strict=True)]
-    )
+@compiled
+def project(factor: Array, strip: Array, out: Array) -> None:
+    """out += factor.T @ strip, four rows at a time."""
+    n, k = factor.shape
+    for i in range(0, n - 3, 4):
+        a, b = load_line(strip, i), load_line(strip, i + 1)
+        c, d = load_line(strip, i + 2), load_line(strip, i + 3)
+        for j in range(k):
+            total = axpy(factor[i + 1, j], b, axpy(factor[i, j], a, load_line(out, j)))
+            store(out, j, axpy(factor[i + 3, j], d, axpy(factor[i + 2, j], c, total)))
+    for i in range(n - n % 4, n):
+        for j in range(k):
+            store(out, j, axpy(factor[i, j], load_line(strip, i), load_line(out, j)))
+
+
+@compiled
+def expand(factor: Array, weights: Array, out: Array) -> None:
+    """out += factor @ weights, four rows at a time."""
+    n, k = factor.shape
+    for i in range(0, n - 3, 4):
+        a, b = load_line(out, i), load_line(out, i + 1)
+        c, d = load_line(out, i + 2), load_line(out, i + 3)
+        for j in range(k):
+            row = load_line(weights, j)
+            a, b = axpy(factor[i, j], row, a), axpy(factor[i + 1, j], row, b)
+            c, d = axpy(factor[i + 2, j], row, c), axpy(factor[i + 3, j], row, d)
+        store(out, i, a)
+        store(out, i + 1, b)
+        store(out, i + 2, c)
+        store(out, i + 3, d)
+    for i in range(n - n % 4, n):
+        for j in range(k):
+            store(out, i, axpy(factor[i, j], load_line(weights, j), load_line(out, i)))
+
+
+@compiled
+def combine(a: Array, x: Array, b: Array, y: Array, against: Array, dots: Array) -> None:
+    """y = a·x + b·y; and the column dots of the new y with `against`."""
+    of_x, of_y = load_line(a, 0), load_line(b, 0)
+    zero = total = zeros_like(of_x)
+    for i in range(len(y)):
+        row = axpy(of_x, load_line(x, i), axpy(of_y, load_line(y, i), zero))
+        store(y, i, row)
+        total = axpy(row, load_line(against, i), total)
+    store(dots, 0, total)

@@ -28,6 +28,7 @@ _FRICTION = 4  # the momentum at step k is k / (k + this)
 _FORGETTING = 8  # step k counts in the average as about k to this power
 _LOOKAHEAD = 0.15  # damps the fastest swings
 _GROW, _SHRINK, _MOST_GAIN = 0.04, 0.8, 30.0  # of a row's step
+_TAKES_HOLD = 1.3  # a new panel has grown to size by this many times the steps
 _WARM_AGE = 40
 _FLOAT32_RANGE = 1e-12  # of Z's diagonal, so that the squares of small velocities do not underflow
 
@@ -46,7 +47,7 @@ class Ascent:
         self._unit = float(weights.max())
         self.x, self.y, self._z = anchor.copy(), np.zeros(program.B.m), np.zeros(anchor.size)
         self._weigh(weights * self._scale**2)
-        self.age = self._averaged = 0
+        self.age = self._averaged = self._widened = 0
         self._gains, self._curvature = np.ones((2, sizes.size))
         self._steps, self._lengths = np.zeros((2, sizes.size))
         self._lifted = np.flatnonzero(program.lift)
@@ -63,13 +64,17 @@ class Ascent:
         self._response.move_to(self.y.copy())
         self.recentre()
 
-    def start(self, negativity: float, warm: Multiplier | None, memory: float) -> None:
+    def start(
+        self, negativity: float, is_tangled: bool, warm: Multiplier | None, memory: float
+    ) -> None:
         """`negativity` is how far the scaled X's least eigenvalue lies below zero."""
         self._most_rows = int(memory / (5 * 8 * PANEL_WIDTH))  # in float64, and while it is widened
         dtype = np.float32 if self._natural.min() > _FLOAT32_RANGE else float
         if warm is None or len(warm.rows) > self._most_rows or not len(warm.rows):
             rng = self._program.problem.rng
-            R = first_panels(self._triangle, negativity, self._natural, self._most_rows, rng)
+            R = first_panels(
+                self._triangle, negativity, self._natural, self._most_rows, is_tangled, rng
+            )
         else:
             R = Panels.of(warm.members, warm.rows, np.float32)
             self._gains, self.age = warm.gains, _WARM_AGE
@@ -160,17 +165,19 @@ class Ascent:
         self._motion.position.values[:] *= np.sqrt(factor)
         self._motion = Motion(self._motion.position)
         self._response.move_to(factor * self._response.y)
-        self.age = self._averaged = 0
+        self.age = self._averaged = self._widened = 0
 
-    def widen(self) -> bool:
+    def widen(self) -> None:
         """Add a panel where a fresh one grows within a third of the steps so far, if any."""
+        if self._averaged < _TAKES_HOLD * self._widened:
+            return
         R, V, duration = self._motion.position, self._motion.velocity, self.age // 3 + 1
         X = self._scaled(self.x, R.values.dtype)
         steps = np.minimum(self._steps, 3 / self._row_sums(X)) * (self._triangle.degrees > 0)
         panel = growing_panel(X, steps, self._natural, duration, self._program.problem)
         if panel is not None and len(R.values) + len(panel.values) <= self._most_rows:
             self._motion = Motion(R.beside(panel), V.beside(panel.zeros()))
-        return panel is not None
+            self._widened = self._averaged
 
     def multiplier(self) -> Multiplier | None:
         R = self._motion.position

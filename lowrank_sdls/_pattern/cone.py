@@ -8,9 +8,9 @@ import numpy as np
 from .._operators import Operator, Sparse
 from .._spectrum.certify import BY_FACTORISATION, BY_PROBE, Evidence
 from .._spectrum.estimates import extreme_eigenvalues
-from .._spectrum.fill import Ordering, affordable_ordering
 from .._spectrum.krylov import probe, probe_from
 from .._spectrum.ldl import is_definite
+from .._support.fill import Ordering, affordable_ordering
 from .._support.types import EPS, TINY, Array
 from .program import Program
 
@@ -27,7 +27,7 @@ class Cone:
         self.least_sizes = _expected_variances(program, first)
 
     @cached_property
-    def _ordering(self) -> Ordering | None:
+    def ordering(self) -> Ordering | None:
         triangle = self._program.triangle
         pattern = triangle.matrix(np.ones(triangle.size, bool))
         return affordable_ordering(pattern, self._program.problem.memory)
@@ -48,7 +48,7 @@ class Cone:
 
     def evidence(self, x: Array, tau: float = 0.0, *, hurried: bool = False) -> Evidence | None:
         """That no eigenvalue is below −tau, or None."""
-        C, ordering = self._scaled(x, tau), self._ordering
+        C, ordering = self._scaled(x, tau), self.ordering
         is_cheap = ordering is not None and ordering.work <= _CHEAP * x.size
         if not is_cheap and self._looks_indefinite(C):
             return None

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._support.compiler import if_it_works
-from .._support.linalg import aligned, chunks, column_dots, pair_dots
+from .._support.linalg import aligned, chunks, column_dots, pair_dots, unsigned
 from .._support.threads import bands, parallel_map
 from .._support.types import PANEL_WIDTH, Array, Matrix
 from .triangle import Triangle
@@ -65,7 +65,7 @@ def sample(triangle: Triangle, left: Panels, right: Panels) -> Array:
             live = np.flatnonzero(np.minimum(rows, cols))
             out[live] += pair_dots(left.values, right.values, rows[live], cols[live])
         return out
-    pattern, values = _unsigned(triangle.starts, triangle.cols), (left.values, right.values)
+    pattern, values = unsigned(triangle.starts, triangle.cols), (left.values, right.values)
     _in_bands(kernel.sample, *pattern, left.slots, *values, out, panels=len(left.members))
     return out
 
@@ -96,16 +96,11 @@ class Motion:
                     column_dots(a.T, b.T) for a, b in ((old, old), (old, new), (new, new))
                 ]
         else:
-            matrix = *_unsigned(X.indptr, X.indices), X.data
+            matrix = *unsigned(X.indptr, X.indices), X.data
             motion = now, velocity, then, steps, momenta.astype(now.dtype), float(lookahead)
             _in_bands(kernel.advance, *matrix, slots, *motion, sums, panels=len(slots))
         self.position, self._spare = self._spare, self.position
         return sums
-
-
-def _unsigned(*indices: Array) -> list[Array]:
-    """Views that spare the compiled code its test for negative indices."""
-    return [array.astype(np.int32, copy=False).view(np.uint32) for array in indices]
 
 
 def _in_bands(function: Any, starts: Array, *arguments: Any, panels: int) -> None:
@@ -120,7 +115,7 @@ def _kernel(dtype: np.dtype[Any]) -> Any:
         from . import kernel
 
         X, one = sp.eye_array(1, dtype=dtype, format="csr"), np.ones(1, dtype)
-        pattern, R = _unsigned(X.indptr, X.indices), Panels.of_array(one[:, None], dtype)
+        pattern, R = unsigned(X.indptr, X.indices), Panels.of_array(one[:, None], dtype)
         kernel.sample(*pattern, R.slots, R.values, R.values, one, (0, 1))
         sums = np.zeros((3, 1), dtype)
         kernel.advance(*pattern, X.data, R.slots, *[R.values] * 3, one, one, 0.0, sums, (0, 1))

@@ -11,6 +11,7 @@ from .._dual.warm_start import WarmStart
 from .._methods.driver import Outcome
 from .._methods.monitor import Halt, Monitor, Status
 from .._spectrum.certify import Evidence
+from .._support.deadline import checking
 from .._support.threads import own_threads
 from .._support.types import TINY, Array
 from .ascent import Ascent
@@ -44,7 +45,8 @@ def solve(program: Program, rtol: float, warm: WarmStart, monitor: Monitor) -> O
         return Outcome.before_starting(program.problem, Status.INFEASIBLE, METHOD, proof.ray)
     except Halt as halt:
         status = halt.status
-        run.x, evidence = run.cone.repaired(run.x, hurried=status is Status.TIME_LIMIT)
+        with checking(lambda: None):  # X must end valid, whatever the time
+            run.x, evidence = run.cone.repaired(run.x, hurried=status is Status.TIME_LIMIT)
     found = run.y, program.solution(run.x), program.objective(run.x), run.bound
     warm = WarmStart(run.y, multiplier=run.tracks[0].ascent.multiplier() if run.tracks else None)
     return Outcome(status, METHOD, *found, evidence, warm_start=warm, objective_rtol=rtol)
@@ -84,7 +86,8 @@ class _Run:
 
     def _add_track(self, ascent: Ascent, negativity: float, warm: WarmStart) -> None:
         room = self._problem.memory - ENTRY_BYTES * self.x.size
-        ascent.start(negativity, warm.multiplier, room / (1 + len(self.tracks)) / 1.5)
+        share = room / (1 + len(self.tracks)) / 1.5
+        ascent.start(negativity, self.cone.ordering is None, warm.multiplier, share)
         self.tracks.append(_Track(ascent))
 
     def until_accepted(self) -> Evidence:
@@ -134,8 +137,9 @@ class _Run:
         track.due = _LOOK_AGAIN * ascent.age
         allowed = self._allowed(self.bound)
         is_near = abs(gap := program.objective(x) - self.bound) <= allowed
-        if not ascent.widen() and is_near and (evidence := self._accept(x)):
+        if is_near and (evidence := self._accept(x)):
             return evidence
+        ascent.widen()
         if is_near and ascent.age >= _PATIENCE and len(self.tracks) == 1:
             self._help_small_variables(x, allowed)
         if gap > _TOO_WIDE * allowed and ascent.age >= _PATIENCE:

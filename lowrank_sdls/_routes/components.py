@@ -106,7 +106,7 @@ def _supports(problem: Problem) -> Matrix:
 def _solve(problem: Problem, pieces: list[_Piece], monitor: Monitor) -> Outcome:
     n, m = problem.G.n, problem.A.m
     y, objective, bound, noise, method = np.zeros(m), 0.0, 0.0, 0.0, "newton"
-    status, evidence, slacks = Status.CONVERGED, BY_EIGENVALUES, []
+    status, evidence, slacks, note = Status.CONVERGED, BY_EIGENVALUES, [], ""
     corrections: list[Operator] = []
     for indices, own, part, _, _, run_part in pieces:
         try:
@@ -123,12 +123,12 @@ def _solve(problem: Problem, pieces: list[_Piece], monitor: Monitor) -> Outcome:
         method = "subspace" if outcome.method == "subspace" else method
         evidence = min(evidence, outcome.evidence, key=lambda e: _WEAKEST_FIRST.index(e.level))
         if outcome.status is not Status.CONVERGED:
-            status, evidence = outcome.status, UNVERIFIED
+            status, evidence, note = outcome.status, UNVERIFIED, outcome.note
         if status in (Status.STOPPED, Status.TIME_LIMIT, Status.MAX_ITERATIONS):
             break
     found = y, Solution(_merged(n, corrections)), objective, bound
     evidence = evidence._replace(slack=max(slacks, default=None))
-    return Outcome(status, method, *found, evidence, noise=noise)
+    return Outcome(status, method, *found, evidence, noise=noise, note=note)
 
 
 def _groups(problem: Problem, parts: _Parts) -> Iterator[tuple[Array, Array, Array]]:

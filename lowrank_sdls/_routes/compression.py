@@ -30,15 +30,21 @@ _QUANTILES = (0.002, 0.2, 0.8, 0.998)
 _LEAST_SAVING = 10  # the least ratio of n to the compressed size
 
 
+def is_compressible(problem: Problem) -> bool:
+    split = problem.G.split() if is_anchored(problem) else None
+    if split is None or not problem.A.is_low_rank or not problem.A.m:
+        return False
+    size = (len(_QUANTILES) + 1) * (split.columns.count + problem.A.rank)
+    return bool(_LEAST_SAVING * size <= problem.G.n and 0 <= split.diagonal.min() and split.diagonal.any())
+
+
 def predict(problem: Problem, start: Array | None) -> tuple[Array, Array] | None:
     """Multipliers and negative eigenvectors near the optimum, if the problem has this form."""
-    split, n = problem.G.split() if is_anchored(problem) else None, problem.G.n
-    if split is None or not problem.A.is_low_rank or not problem.A.m or split.diagonal.min() < 0:
+    if not is_compressible(problem):
         return None
-    B = Columns(n, (*split.factors, *problem.A.frames))
-    poles = _poles(split.diagonal)
-    if not poles.size or _LEAST_SAVING * (poles.size + 1) * B.count > n:
-        return None
+    split, n = problem.G.split(), problem.G.n
+    assert split is not None
+    B, poles = Columns(n, (*split.factors, *problem.A.frames)), _poles(split.diagonal)
     diagonal, small = _compressed(split.diagonal, B, poles)
     loadings, frame = np.split(small, [split.columns.count], axis=1)
     A = problem.A.seen_in(diagonal.size, lambda _: frame)
@@ -62,10 +68,8 @@ def predict(problem: Problem, start: Array | None) -> tuple[Array, Array] | None
 
 def _poles(diagonal: Array) -> Array:
     """Spread over the diagonal's own distribution, and never so close that differences cancel."""
-    sample = diagonal[:: max(1, diagonal.size // 20_000)]
-    if not sample.any():
-        return np.empty(0)
-    poles = list(np.quantile(sample[sample > 0], _QUANTILES))
+    positive = diagonal[diagonal > 0]
+    poles = list(np.quantile(positive[:: max(1, positive.size // 20_000)], _QUANTILES))
     for k in range(1, len(poles)):
         poles[k] = max(poles[k], 2 * poles[k - 1])
     return np.array(poles)

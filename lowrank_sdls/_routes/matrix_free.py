@@ -28,7 +28,7 @@ from .._support.memory import ProblemTooLargeError, format_bytes, require
 from .._support.threads import own_threads
 from .._support.types import Array
 from .base import FLOPS, Plan, Route, Setback, Task
-from .compression import predict
+from .compression import is_compressible, predict
 from .negatives import BYTES_PER_PAIR, capacity
 
 BACKENDS: dict[str, Backend] = {
@@ -153,6 +153,8 @@ def _seconds(problem: Problem, count: Any) -> Any:
     anchored = factors if is_anchored(problem) else 0
     basis = anchored + problem.A.rank + 3.0 * count
     sweep = 20 * n * basis * count + 50 * basis**3 + 100 * n * (factors - anchored) * count
+    if is_compressible(problem):  # that leaves one step, with no corrections in the basis
+        return (10 * n * (basis - 2 * count) ** 2 + 500 * basis**3) / FLOPS
     return (4 * n * basis**2 + (6 if problem.A.is_low_rank else 150) * sweep) / FLOPS
 
 

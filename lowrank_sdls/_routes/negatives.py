@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from .._dual.dense import DENSE_BYTES
 from .._dual.problem import Problem
 from .._operators import OPAQUE, Diag, Operator, add
+from .._spectrum.certify import factorable
 from .._spectrum.estimates import (
     SpectrumEstimate,
     count_by_factorising,
@@ -17,6 +18,7 @@ from .._spectrum.estimates import (
     estimate_spectrum,
     spectral_norm,
 )
+from .._spectrum.ldl import diagonalise_as_is
 from .._support.types import fits_float32
 
 BYTES_PER_PAIR = 96
@@ -77,6 +79,13 @@ def count_negatives(W: Operator, problem: Problem) -> int:
     n, tau = W.n, problem.psd_tolerance(abs(problem.trace))
     if (W.rank() or 0) <= min(n // 4, _MOST_PAIRS) and (split := W.split()) is not None:
         return count_in_split(split, tau)
+    sparse = factorable(W, problem.memory)
+    if (
+        sparse
+        and sparse[0].rest.columns.count <= _MOST_PAIRS
+        and (form := diagonalise_as_is(*sparse, tau))
+    ):
+        return count_in_split(form.split, 0.0)
     norm = problem.norm
     if problem.sizes is not None:
         scale = sp.diags_array(1 / np.sqrt(problem.sizes))

@@ -6,11 +6,17 @@ import numpy as np
 import scipy.linalg
 
 from .._operators import Operator, Split
+from .._operators.parts import SparseParts
+from .._support.fill import ENTRY_BYTES, Ordering
 from .._support.linalg import column_norms
 from .._support.types import EPS, TINY, Array
 from .krylov import probe
+from .ldl import diagonalise
 
 _MOST_FACTORS = 3000
+
+SMALLEST_FACTORISED = 1000
+"""Up to this size a sparse matrix is as cheaply treated as a dense one."""
 
 
 class Evidence(NamedTuple):
@@ -50,6 +56,8 @@ def certify(
         if coefficients is not None:
             directions = split.columns.times(coefficients) / (split.diagonal + notice)[:, None]
             return np.asarray(directions / column_norms(directions))
+    if (verdict := _by_factorising(operator, notice, memory)) is not None:
+        return verdict
     fits = operator.storage == "dense" and 16 * n**2 <= memory
     if fits and has_cholesky(operator, notice):
         return Evidence("proved", "a Cholesky factorisation")
@@ -57,6 +65,34 @@ def certify(
     if directions.size:
         return directions
     return BY_PROBE if clear else _PROBE_UNFINISHED
+
+
+def factorable(operator: Operator, memory: float) -> tuple[SparseParts, Ordering] | None:
+    """The parts and an order, if the operator is sparse plus low rank with little fill."""
+    parts = SparseParts.of(operator) if operator.n > SMALLEST_FACTORISED else None
+    if parts is None or (ordering := parts.sparse.ordering) is None:
+        return None
+    return (parts, ordering) if 8 * ENTRY_BYTES * ordering.entries <= memory else None
+
+
+def _by_factorising(operator: Operator, tau: float, memory: float) -> Evidence | Array | None:
+    if (found := factorable(operator, memory)) is None:
+        return None
+    parts, ordering = found
+    if tau < 100 * EPS * abs(parts.matrix()).sum(axis=1).max():  # the factors' own rounding
+        return None
+    most = min(_MOST_FACTORS, int(memory / (64 * operator.n)))
+    if (form := diagonalise(parts, ordering, tau, tau / 2, most)) is None:
+        return None
+    if not form.split.columns.count:
+        return BY_FACTORISATION
+    if (coefficients := negative_inertia(form.split, 0.0)) is None:
+        return None
+    if not coefficients.size:
+        return Evidence("proved", "a sparse factorisation and an inertia count")
+    directions = form.split.columns.times(coefficients) / form.split.diagonal[:, None]
+    directions = form.factors.divide(directions, transposed=True)
+    return np.asarray(directions / column_norms(directions))
 
 
 def countable(operator: Operator, tau: float) -> Split | None:

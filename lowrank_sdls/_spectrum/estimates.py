@@ -10,6 +10,7 @@ from .._operators import Operator, Split
 from .._support.eigen import is_graded
 from .._support.linalg import column_dots, column_norms
 from .._support.types import TINY, Array
+from .recurrences import Block, on_blocks
 
 
 def spectral_norm(operator: Operator, rng: np.random.Generator) -> float:
@@ -76,7 +77,7 @@ def estimate_spectrum(
     n, steps = operator.n, min(steps, operator.n)
     lengths = np.linspace(0.7 * steps, steps, 6 if steps < 500 else 1).round().astype(int)
     counts, least = [], np.inf
-    for alpha, beta in zip(*_lanczos(operator, rng, steps, dtype), strict=True):
+    for alpha, beta in zip(*lanczos_runs(operator, rng, steps, dtype), strict=True):
         shares = []
         for length in (*lengths[:-1], steps):
             nodes, vectors = _tridiagonal_eigh(alpha[:length], beta[: length - 1])
@@ -94,7 +95,7 @@ def extreme_eigenvalues(
     operator: Operator, rng: np.random.Generator, steps: int
 ) -> tuple[float, float]:
     """The least and greatest Ritz values of one run of Lanczos."""
-    (alpha,), (beta,) = _lanczos(operator, rng, steps, float, 1)
+    (alpha,), (beta,) = lanczos_runs(operator, rng, steps, float, 1)
     length = np.append(beta[:-1], 0.0).argmin() + 1
     least, greatest = (
         eigvalsh_tridiagonal(alpha[:length], beta[: length - 1], "i", (i, i))[0]
@@ -108,24 +109,28 @@ def _tridiagonal_eigh(diagonal: Array, beside: Array) -> tuple[Array, Array]:
     return nodes, vectors
 
 
-def _lanczos(
+def lanczos_runs(
     operator: Operator, rng: np.random.Generator, steps: int, dtype: type, runs: int = 4
 ) -> tuple[Array, Array]:
     """The diagonals of some runs' tridiagonal matrices, and the entries beside them."""
-    current: Array = rng.standard_normal((operator.n, runs)).astype(dtype)
-    current /= column_norms(current)
-    previous, coupling, largest = np.zeros_like(current), np.zeros_like(current[0]), TINY
+    start: Array = rng.standard_normal((operator.n, runs)).astype(dtype)
+    start /= column_norms(start)
     alpha, beta = np.zeros((2, runs, steps))
-    for k in range(steps):
-        product = operator.matmat(current)
-        largest = max(largest, float(column_norms(product).max()))
-        product -= coupling * previous
-        alpha[:, k] = column_dots(current, product)
-        product -= alpha[:, k].astype(dtype) * current
-        coupling = column_norms(product)
-        coupling[coupling < np.finfo(dtype).eps ** 0.7 * largest] = 0.0  # an invariant subspace
-        beta[:, k] = coupling
-        previous, current = current, product / np.where(coupling > 0, coupling, np.inf)
+
+    def run(block: Block, part: slice) -> None:
+        current, previous, product = (block.new(start[:, part]) for _ in range(3))
+        coupling, largest = np.zeros(part.stop - part.start), TINY
+        for k in range(steps):
+            block.multiply(current, product)
+            alpha[part, k] = own = block.add_and_dot(-coupling, previous, product, current)
+            coupling = np.sqrt(block.add_and_dot(-own, current, product, product))
+            largest = max(largest, float(np.hypot(own, coupling).max()))
+            coupling[coupling < np.finfo(dtype).eps ** 0.7 * largest] = 0.0  # an invariant subspace
+            beta[part, k] = coupling
+            block.combine(1 / np.where(coupling > 0, coupling, np.inf), product, 0.0, previous)
+            previous, current = current, previous
+
+    on_blocks(run, operator, start)
     return alpha, beta
 
 

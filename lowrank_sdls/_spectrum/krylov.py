@@ -6,7 +6,8 @@ is at least 1 in size at any eigenvalue below it: the residual can never get sma
 component along that eigenvector. That component is a standard normal number. Hence a residual
 below δ rules the eigenvalue out except with probability δ, however many eigenvalues crowd
 around zero and whether or not they are repeated. The least residual over the Krylov space,
-(Σ_k ‖r_k‖⁻²)^(−1/2), obeys the same bound and gets there sooner.
+(Σ_k ‖r_k‖⁻²)^(−1/2), obeys the same bound and gets there sooner. With k starts that all reach δ,
+the probability is δᵏ, so where columns come cheap, several starts halve the number of steps.
 """
 
 from collections.abc import Callable
@@ -15,12 +16,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._operators import Operator
+from .._operators.parts import StripOperator
+from .._support.deadline import checkpoint
 from .._support.linalg import column_dots, column_norms
 from .._support.types import TINY, Array
+from .recurrences import Block, on_blocks
 
 # An easy spectrum reaches the strict level in a few steps. A cluster at zero costs about
 # √(‖A‖/τ) steps for each digit, so a long run settles for the lenient one.
 _STRICT_MISS, _LENIENT_MISS, _PATIENCE = 1e-9, 1e-3, 400
+_STRIP_STARTS = 8  # one strip
 
 
 class Solved(NamedTuple):
@@ -32,14 +37,15 @@ class Solved(NamedTuple):
 
 
 def conjugate_gradients(
-    apply: Callable[[Array], Array],
+    operator: Operator,
     rhs: Array,
     shifts: Array,
     goal: Array | Callable[[int], float],
     steps: int,
     further: float = 0.0,
+    basis: Array | None = None,
 ) -> Solved:
-    """Solve (A + shifts_j I) x_j = rhs_j, dropping each column from the block as it ends.
+    """Solve (A + shifts_j I) x_j = rhs_j, on the complement of any orthonormal `basis`.
 
     `goal` holds the residual norm to reach in each column. A function of the step number
     instead sets a goal for the least residual over the Krylov space, in the system shifted
@@ -47,40 +53,40 @@ def conjugate_gradients(
     """
     count = rhs.shape[1]
     out = Solved(np.zeros_like(rhs), np.zeros(count, bool), np.zeros(count, bool))
-    live, shifts = np.arange(count), shifts.astype(rhs.dtype)
-    x, r, p = np.zeros_like(rhs, order="C"), rhs.copy(), rhs.copy()
-    squares = column_dots(r, r)
-    history = 1 / np.maximum(squares.astype(float), TINY)  # Σ ‖r_k‖⁻²
-    bent = np.zeros(count, bool)
-    divisor, trend = np.ones(count), np.zeros(count)
-    for step in range(steps + 1):
-        reached = goal(step) ** 2 >= 1 / history if callable(goal) else squares <= goal[live] ** 2
-        ended = reached | bent | (step == steps)
-        if ended.any():
-            out.columns[:, live[ended]] = x[:, ended]
-            out.converged[live[reached & ~bent]] = out.indefinite[live[bent]] = True
-            scalars: tuple[Array, ...] = live, squares, history, divisor, trend
-            live, squares, history, divisor, trend = (array[~ended] for array in scalars)
-            x, r, p = (np.compress(~ended, block, axis=1) for block in (x, r, p))
-        if not live.size:
-            break
-        product = apply(p)
-        product += shifts[live] * p
-        curvature = column_dots(p, product)
-        bent = curvature <= 0
-        length = np.divide(squares, curvature, out=np.zeros_like(squares), where=~bent)
-        product *= length
-        r -= product
-        x += np.multiply(p, length, out=product)
-        if bent.any():
-            x[:, bent] = p[:, bent]
-        previous, squares = squares, column_dots(r, r)
-        trend += further * divisor
-        divisor += length * trend
-        trend *= squares / previous
-        history += divisor**2 / np.maximum(squares.astype(float), 1e-200)
-        p *= squares / previous
-        p += r
+
+    def run(block: Block, part: slice) -> None:
+        live, start = np.arange(count)[part], rhs[:, part]
+        x, r, p, product = map(block.new, (out.columns[:, part], start, start, start))
+        squares = column_dots(start, start).astype(float)
+        history = 1 / np.maximum(squares, TINY)  # Σ ‖r_k‖⁻²
+        bent, divisor, trend = np.zeros(live.size, bool), np.ones(live.size), np.zeros(live.size)
+        for step in range(steps + 1):
+            reached = (
+                goal(step) ** 2 >= 1 / history if callable(goal) else squares <= goal[live] ** 2
+            )
+            if (ended := reached | bent | (step == steps)).any():
+                found = np.where(bent, block.columns(p), block.columns(x))
+                out.columns[:, live[ended]] = found[:, ended]
+                out.converged[live[reached & ~bent]] = out.indefinite[live[bent]] = True
+                scalars: tuple[Array, ...] = live, squares, history, divisor, trend
+                live, squares, history, divisor, trend = (array[~ended] for array in scalars)
+                x, r, p, product = block.keep(~ended, x, r, p, product)
+            if not live.size:
+                break
+            checkpoint()
+            block.multiply(p, product)
+            curvature = block.add_and_dot(shifts[live], p, product, p)
+            bent = curvature <= 0
+            length = np.divide(squares, curvature, out=np.zeros_like(squares), where=~bent)
+            block.combine(length, p, 1.0, x)
+            previous, squares = squares, block.add_and_dot(-length, product, r, r)
+            trend += further * divisor
+            divisor += length * trend
+            trend *= squares / previous
+            history += divisor**2 / np.maximum(squares, 1e-200)
+            block.combine(1.0 * ~bent, r, np.where(bent, 1.0, squares / previous), p)
+
+    on_blocks(run, operator, rhs, basis)
     return out
 
 
@@ -97,10 +103,12 @@ def probe(operator: Operator, tau: float, notice: float, rng: np.random.Generato
     Those are ruled out as well if a short run can do it.
     """
 
-    def goal(step: int) -> float:
-        return _STRICT_MISS if step < _PATIENCE else _LENIENT_MISS
+    count = 1 if StripOperator.of(operator, float) is None else _STRIP_STARTS
 
-    start = rng.standard_normal((operator.n, 1))
+    def goal(step: int) -> float:
+        return float((_STRICT_MISS if step < _PATIENCE else _LENIENT_MISS) ** (1 / count))
+
+    start = rng.standard_normal((operator.n, count))
     if notice < tau:
         quick = probe_from(operator, notice, start, goal, _PATIENCE - 1)
         if quick.clear or quick.directions.size:
@@ -118,7 +126,7 @@ def probe_from(
 ) -> Probe:
     """`clear` if no start has a component of `goal` on an eigenvector below −tau − further."""
     shifts = np.full(starts.shape[1], tau)
-    solved = conjugate_gradients(operator.matmat, starts, shifts, goal, steps, further)
+    solved = conjugate_gradients(operator, starts, shifts, goal, steps, further)
     found = solved.columns[:, solved.indefinite].astype(float)
     return Probe(found / column_norms(found), bool(solved.converged.all()))
 

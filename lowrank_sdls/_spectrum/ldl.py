@@ -1,25 +1,162 @@
-"""Sparse LDLᵀ, by SuperLU with its pivots held to the diagonal."""
+"""Sparse LDLᵀ, by SuperLU with its pivots held to the diagonal.
 
-from typing import Any
+With positive pivots that is Cholesky's method, and as stable. It turns sparse plus low rank into
+diagonal plus low rank, S + BCBᵀ = L(D + (L⁻¹B) C (L⁻¹B)ᵀ)Lᵀ, so that whatever can be done with
+the one can be done with the other.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import splu
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu, spsolve_triangular
 
-from .._support.types import Matrix
-from .fill import Ordering, for_superlu
+from .._operators import Split
+from .._operators.parts import SparseParts
+from .._support.fill import Ordering, for_superlu
+from .._support.linalg import dense, unit_vectors
+from .._support.types import EPS, Array, Matrix
+
+_MOST_PASSES = 8
+_RUNG, _MOST_KEPT = 6.0, 8  # a shift within a factor of 2.5 cuts a residual fourfold in each sweep
 
 
-def factorised(matrix: Matrix, ordering: Ordering) -> Any:
-    """SuperLU's factors of the reordered matrix, or None if a pivot was zero."""
-    matrix = for_superlu(matrix[ordering.order][:, ordering.order])
-    try:
-        factors = splu(matrix, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return None
-    return factors if np.array_equal(factors.perm_r, factors.perm_c) else None
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """S = T diag(pivots) Tᵀ, where T is a unit triangle with its rows permuted."""
+
+    order: Array
+    lu: Any
+
+    @classmethod
+    def of(cls, matrix: Matrix, ordering: Ordering) -> "Factors | None":
+        """None if a pivot was zero."""
+        matrix = for_superlu(matrix[ordering.order][:, ordering.order])
+        try:
+            lu = splu(matrix, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        except RuntimeError:
+            return None
+        in_place = np.arange(matrix.shape[0])
+        is_plain = np.array_equal(lu.perm_r, in_place) and np.array_equal(lu.perm_c, in_place)
+        return cls(ordering.order, lu) if is_plain else None
+
+    @cached_property
+    def _back(self) -> Array:
+        return np.argsort(self.order)
+
+    @cached_property
+    def pivots(self) -> Array:
+        """In the variables' own order, as are all arguments and results."""
+        return np.asarray(self.lu.U.diagonal()[self._back])
+
+    @cached_property
+    def triangle(self) -> Matrix:
+        """T."""
+        return sp.csr_array(self.lu.L)[self._back][:, self._back]
+
+    def solve(self, block: Array) -> Array:
+        """S⁻¹b."""
+        return np.asarray(self.lu.solve(block[self.order])[self._back])
+
+    def divide(self, block: Array, *, transposed: bool = False) -> Array:
+        """T⁻¹b, or T⁻ᵀb."""
+        if not block.size:
+            return block
+        L = self.lu.L.T if transposed else self.lu.L
+        solved = spsolve_triangular(L, block[self.order], lower=not transposed, unit_diagonal=True)
+        return np.asarray(solved[self._back])
 
 
 def is_definite(matrix: Matrix, ordering: Ordering) -> bool:
-    """With positive pivots this is Cholesky's method, and as stable."""
-    factors = factorised(matrix, ordering)
-    return factors is not None and bool(np.all(factors.U.diagonal() > 0))
+    factors = Factors.of(matrix, ordering)
+    return factors is not None and bool(np.all(factors.pivots > 0))
+
+
+class Diagonalised(NamedTuple):
+    """T · split · Tᵀ."""
+
+    factors: Factors
+    split: Split
+
+    @classmethod
+    def of(cls, parts: SparseParts, factors: Factors) -> "Diagonalised":
+        divided = tuple(factors.divide(dense(block)) for block in parts.rest.factors)
+        return cls(factors, Split(factors.pivots, divided, parts.rest.cores))
+
+
+def made_definite(
+    parts: SparseParts, ordering: Ordering, shift: Array | float, least: Array | float, most: int
+) -> tuple[SparseParts, Factors] | None:
+    """The same operator, parted so that the sparse part plus `shift` has no pivot below `least`.
+
+    Where one falls below, that variance is raised, and a unit vector among the factors makes up
+    for it. None if that takes more than `most` factors in all.
+    """
+    matrix, rest = parts.matrix(shift), parts.rest
+    raised, sizes = np.zeros(matrix.shape[0]), abs(matrix).sum(axis=1) + 2 * least
+    for _ in range(_MOST_PASSES):
+        moved = np.flatnonzero(raised)
+        if moved.size + rest.columns.count > most:
+            break
+        factors = Factors.of(matrix + sp.diags_array(raised), ordering)
+        if factors is not None and np.all(factors.pivots >= least):
+            rest = rest.with_diagonal(moved, (rest.diagonal + raised)[moved])
+            return replace(parts, rest=rest), factors
+        # A zero pivot stops SuperLU, so a nudge is needed to learn where it was.
+        factors = factors or Factors.of(matrix + sp.diags_array(raised + least / 16), ordering)
+        if factors is None:
+            break
+        weak = ~(factors.pivots >= least)
+        if moved.size:  # one variance did not hold the vector down, so take its neighbours too
+            weak |= abs(matrix) @ weak > 0
+        raised += sizes * weak
+    return None
+
+
+def diagonalise(
+    parts: SparseParts, ordering: Ordering, shift: Array | float, least: Array | float, most: int
+) -> Diagonalised | None:
+    """The operator plus a diagonal `shift`, with no pivot below `least`."""
+    found = made_definite(parts, ordering, shift, least, most)
+    return None if found is None else Diagonalised.of(*found)
+
+
+def diagonalise_as_is(parts: SparseParts, ordering: Ordering, shift: float) -> Diagonalised | None:
+    """With pivots of either sign. None if they grew until rounding could outweigh the shift."""
+    factors = Factors.of(parts.matrix(shift), ordering)
+    if (
+        factors is None
+        or not EPS * (factors.triangle.power(2) @ np.abs(factors.pivots)).max() < shift
+    ):
+        return None
+    return Diagonalised.of(parts, factors)
+
+
+class ShiftedSolver:
+    """Roughly (S + σI)⁻¹ for any σ ≥ τ, by factorisations on a ladder of σ.
+
+    S + τI is definite, and S differs from the operator by terms on the span of `factors`.
+    """
+
+    def __init__(self, parts: SparseParts, ordering: Ordering, tau: float, first: Factors) -> None:
+        self._parts, self._ordering, self._tau = parts, ordering, tau
+        self._first, self.factors = first, parts.rest.factors
+        self._at = lru_cache(_MOST_KEPT)(self._factorised)
+
+    @classmethod
+    def of(cls, parts: SparseParts, ordering: Ordering, tau: float, most: int) -> "ShiftedSolver | None":
+        found = made_definite(parts, ordering, tau, tau / 2, most)
+        return None if found is None else cls(found[0], ordering, tau, found[1])
+
+    def solve(self, block: Array, shifts: Array) -> Array:
+        rungs = np.log(np.maximum(shifts / self._tau, 1.0)) / np.log(_RUNG)
+        rungs, out = rungs.round().astype(int), np.empty(block.shape)
+        for rung in np.unique(rungs):
+            factors = self._at(int(rung)) if rung else self._first
+            out[:, rungs == rung] = factors.solve(block[:, rungs == rung])
+        return out
+
+    def _factorised(self, rung: int) -> Factors:
+        return Factors.of(self._parts.matrix(self._tau * _RUNG**rung), self._ordering) or self._first

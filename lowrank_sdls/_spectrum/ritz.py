@@ -39,14 +39,9 @@ def deflated_solve(
     operator: Operator, basis: Array, rhs: Array, shifts: Array, reduction: Array, steps: int
 ) -> Array:
     """Solve (W + shifts_j) t_j = rhs_j on the complement of `basis`, in the precision of `rhs`."""
-
-    def deflate(block: Array) -> Array:
-        block -= times(basis, cross(basis, block))
-        return block
-
-    rhs = deflate(rhs.copy())
+    rhs = rhs - times(basis, cross(basis, rhs))
     goal = reduction * column_norms(rhs)
-    return conjugate_gradients(lambda p: deflate(operator.matmat(p)), rhs, shifts, goal, steps)[0]
+    return conjugate_gradients(operator, rhs, shifts, goal, steps, basis=basis).columns
 
 
 def jacobi_davidson(

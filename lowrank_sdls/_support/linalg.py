@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .types import Array, Matrix
+from .deadline import checkpoint
+from .types import LINE_BYTES, Array, Matrix
 
 _CHUNK = 2**19  # entries in a temporary that should stay in cache
 _NARROW, _UNPACKED = 24, 600_000  # columns, and multiplications in one product
@@ -31,14 +32,21 @@ def nbytes(matrix: Matrix) -> int:
 def aligned(shape: tuple[int, ...], dtype: Any) -> Array:
     """Zeros that start on a cache line."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    return np.asarray(raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape))
+    raw = np.zeros(size + LINE_BYTES, np.uint8)
+    return np.asarray(raw[-raw.ctypes.data % LINE_BYTES :][:size].view(dtype).reshape(shape))
+
+
+def unsigned(*indices: Array) -> list[Array]:
+    """Views that spare compiled code its test for negative indices."""
+    return [array.astype(np.int32, copy=False).view(np.uint32) for array in indices]
 
 
 def chunks(count: int, width: int, entries: int = _CHUNK) -> Iterator[slice]:
     """Cut `count` rows of `width` entries into slices of about `entries` entries."""
     step = max(1, entries // max(1, width))
-    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+    for start in range(0, count, step):
+        checkpoint()
+        yield slice(start, min(start + step, count))
 
 
 def column_dots(left: Matrix, right: Matrix) -> Array:

@@ -88,7 +88,6 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     if team is None or min(team[1], len(items)) < 2:
         return [function(item) for item in items]
     pool, count = team[0], min(team[1], len(items))
-
     waiting, results = deque(enumerate(items)), {}
 
     def work() -> None:

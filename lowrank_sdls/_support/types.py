@@ -12,6 +12,8 @@ Matrix: TypeAlias = Any
 EPS = float(np.finfo(np.float64).eps)
 TINY = 1e-300
 
+LINE_BYTES = 64
+
 PANEL_WIDTH = 32
 """Columns in a panel of a pattern's multiplier: two cache lines in float32. Files depend on it."""
 

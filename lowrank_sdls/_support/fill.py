@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra, minimum_spanning_tree
 from scipy.sparse.linalg import spilu
 
-from .._support.types import Array, Matrix
+from .types import Array, Matrix
 
 ENTRY_BYTES = 64
 """Peak bytes for each entry of L: SuperLU holds L and U, and SciPy copies both to show one."""

@@ -1,0 +1,105 @@
+"""An operator taken apart into a sparse matrix, a diagonal and factors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._support.threads import bands, parallel_map
+from .._support.types import Array, Matrix
+from .base import Operator, Split
+from .composite import Watched, add
+from .explicit import Diag, Sparse
+from .strips import compact, kernel_for, strip
+
+
+@dataclass(frozen=True, eq=False)
+class SparseParts:
+    sparse: Sparse
+    rest: Split
+    report: Callable[[int], None]  # to be told of each product
+
+    @classmethod
+    def of(cls, operator: Operator) -> "SparseParts | None":
+        if operator.storage != "sparse":
+            return None
+        terms, report = [], lambda _: None
+        for term in operator.terms():
+            while isinstance(term, Watched):
+                report, term = term.report, term.inner
+            terms.append(term)
+        stored = [term for term in terms if isinstance(term, Sparse)]
+        rest = add(Diag(np.zeros(operator.n)), *(t for t in terms if t not in stored)).split()
+        if rest is None or not stored:
+            return None
+        return cls(stored[0] if len(stored) == 1 else Sparse(add(*stored).tosparse()), rest, report)
+
+    def matrix(self, shift: Array | float = 0.0) -> Matrix:
+        """All but the factors, as a CSR array."""
+        diagonal = self.rest.diagonal.astype(self.sparse.matrix.dtype) + shift
+        return sp.csr_array(self.sparse.matrix + sp.diags_array(diagonal))
+
+
+class StripOperator:
+    """Sparse plus low rank, ready to multiply strips. With a `basis`, that is projected out."""
+
+    def __init__(self, parts: SparseParts, kernel: Any, basis: Array | None) -> None:
+        self.kernel, self._report = kernel, parts.report
+        matrix = parts.matrix() if parts.rest.diagonal.any() else parts.sparse.matrix
+        self._arrays = compact(matrix)
+        self._bands = bands(matrix.indptr)
+        terms = [
+            _in_use(factor, core, matrix.dtype)
+            for factor, core in zip(parts.rest.factors, parts.rest.cores, strict=True)
+        ]
+        self._dense = [term for term in terms if not sp.issparse(term[0])]
+        self._sparse = [term for term in terms if sp.issparse(term[0])]
+        basis = np.empty((matrix.shape[0], 0)) if basis is None else basis
+        self._basis = np.require(basis, matrix.dtype, ["C", "W"])
+
+    @classmethod
+    def of(
+        cls, operator: Operator, dtype: Any, basis: Array | None = None
+    ) -> "StripOperator | None":
+        parts = SparseParts.of(operator)
+        if parts is None or parts.sparse.matrix.dtype != dtype:
+            return None
+        kernel = kernel_for(parts.sparse.matrix)
+        return None if kernel is None else cls(parts, kernel, basis)
+
+    def multiply(self, given: Array, out: Array, columns: int, *, alone: bool) -> None:
+        """`columns` of the strip are in use. One that runs `alone` shares its rows out."""
+        self._report(columns)
+        kernel, basis = self.kernel, self._basis
+        runs = [slice(*run) for run in (self._bands if alone else [(0, len(out))])]
+
+        def seen(factor: Array, block: Array) -> Array:
+            total = strip(factor.shape[1], block.dtype)
+            kernel.project(factor, block, total)
+            return total
+
+        def first(rows: slice) -> list[Array]:
+            kernel.sparse_rows(*self._arrays, given, out, rows.start, rows.stop)
+            return [seen(factor[rows], given[rows]) for factor, _ in self._dense]
+
+        def second(rows: slice) -> Array:
+            for (factor, _), own in zip(self._dense, weights, strict=True):
+                kernel.expand(factor[rows], own, out[rows])
+            return seen(basis[rows], out[rows])
+
+        shares = zip(self._dense, *parallel_map(first, runs), strict=True)
+        weights = [core @ sum(sums) for (_, core), *sums in shares]
+        for factor, core in self._sparse:
+            out += factor @ (core @ (factor.T @ given))
+        kernel.expand(basis, -np.sum(parallel_map(second, runs), axis=0), out)
+
+
+def _in_use(factor: Matrix, core: Matrix, dtype: Any) -> tuple[Matrix, Matrix]:
+    """Without the columns of slack constraints, and in the layout that the kernels read."""
+    live = np.flatnonzero(abs(core).sum(axis=0))
+    if live.size < factor.shape[1]:
+        factor, core = factor[:, live], core[live][:, live]
+    factor = factor.astype(dtype) if sp.issparse(factor) else np.require(factor, dtype, ["C", "W"])
+    return factor, core.astype(dtype)

@@ -1,0 +1,108 @@
+"""The vector work of a recurrence on a block: in plain NumPy, or compiled on strips."""
+
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from .._operators import Operator
+from .._operators.parts import StripOperator
+from .._operators.strips import strip, strip_of, strips_in
+from .._support.linalg import column_dots, cross, times
+from .._support.threads import parallel_map, workers
+from .._support.types import Array
+
+R = TypeVar("R")
+
+
+class Block(Protocol):
+    """Makes blocks of one shape, and works on them in place."""
+
+    def new(self, columns: Array) -> Array: ...
+
+    def multiply(self, x: Array, out: Array) -> None: ...
+
+    def combine(self, a: Array | float, x: Array, b: Array | float, y: Array) -> None:
+        """y = a·x + b·y, with one number for all columns or one for each."""
+
+    def add_and_dot(self, a: Array, x: Array, y: Array, other: Array) -> Array:
+        """y += a·x; and then the column dots of y and `other`."""
+
+    def columns(self, block: Array) -> Array: ...
+
+    def keep(self, kept: Array, *blocks: Array) -> list[Array]:
+        """Go on with only some of the columns."""
+
+
+def on_blocks(
+    run: Callable[[Block, slice], R], operator: Operator, start: Array, basis: Array | None = None
+) -> list[R]:
+    """Run a recurrence on slices of the columns of `start`, with `basis` projected out."""
+    fused = StripOperator.of(operator, start.dtype, basis) if start.size else None
+    if fused is None:
+        return [run(_Plain(operator, basis), slice(0, start.shape[1]))]
+    parts = strips_in(start)
+    # The last strip is usually the slowest. If it would leave a thread idle, all work on its rows.
+    alone = [parts.pop()] if len(parts) % workers() else []
+    shared = parallel_map(lambda part: run(_Strip(fused, start[:, part], False), part), parts[::-1])
+    return [*shared[::-1], *(run(_Strip(fused, start[:, part], True), part) for part in alone)]
+
+
+class _Plain:
+    def __init__(self, operator: Operator, basis: Array | None) -> None:
+        self._operator, self._basis = operator, basis
+
+    def new(self, columns: Array) -> Array:
+        return np.array(columns, order="C")
+
+    def multiply(self, x: Array, out: Array) -> None:
+        out[:] = self._operator.matmat(x)
+        if self._basis is not None:
+            out -= times(self._basis, cross(self._basis, out))
+
+    def combine(self, a: Array | float, x: Array, b: Array | float, y: Array) -> None:
+        if np.any(b != 1):
+            y *= np.asarray(b, y.dtype)
+        y += np.asarray(a, y.dtype) * x if np.any(a != 1) else x
+
+    def add_and_dot(self, a: Array, x: Array, y: Array, other: Array) -> Array:
+        self.combine(a, x, 1.0, y)
+        return column_dots(y, other).astype(float)
+
+    def columns(self, block: Array) -> Array:
+        return block
+
+    def keep(self, kept: Array, *blocks: Array) -> list[Array]:
+        return [np.compress(kept, block, axis=1) for block in blocks]
+
+
+class _Strip:
+    """Columns that have ended stay in the strip, as zeros."""
+
+    def __init__(self, operator: StripOperator, start: Array, alone: bool) -> None:
+        self._operator, self._live, self._alone = operator, np.arange(start.shape[1]), alone
+        self._a, self._b, self._dots = (strip(1, start.dtype) for _ in range(3))
+
+    def new(self, columns: Array) -> Array:
+        return strip_of(columns)
+
+    def multiply(self, x: Array, out: Array) -> None:
+        self._operator.multiply(x, out, self._live.size, alone=self._alone)
+
+    def combine(self, a: Array | float, x: Array, b: Array | float, y: Array) -> None:
+        self._pass(a, x, b, y, y)
+
+    def add_and_dot(self, a: Array, x: Array, y: Array, other: Array) -> Array:
+        self._pass(a, x, 1.0, y, other)
+        return np.asarray(self._dots[0, self._live], float)
+
+    def _pass(self, a: Array | float, x: Array, b: Array | float, y: Array, other: Array) -> None:
+        self._a[0, self._live], self._b[0, self._live] = a, b
+        self._operator.kernel.combine(self._a, x, self._b, y, other, self._dots)
+
+    def columns(self, block: Array) -> Array:
+        return block[:, self._live]
+
+    def keep(self, kept: Array, *blocks: Array) -> list[Array]:
+        self._live, self._a[:], self._b[:] = self._live[kept], 0, 0
+        return list(blocks)
