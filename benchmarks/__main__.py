@@ -2,13 +2,14 @@
 
 import argparse
 
-from . import growth, methods, models, patterns, ratios, rivals, stress
+from . import growth, methods, models, patterns, ratios, rivals, sparse, stress
 from .measure import machine
 from .problems import REFERENCE
 
 TABLES = {
     "ratios": ratios.against_kernels,
-    "sparse": ratios.sparse_in_detail,
+    "sparse": sparse.table,
+    "kinship": sparse.kinship_table,
     "models": models.table,
     "model-growth": models.growth_table,
     "rivals": rivals.table,

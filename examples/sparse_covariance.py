@@ -30,7 +30,7 @@ constraints = [
 ]
 
 began = time.perf_counter()
-result = sdls.solve(G, constraints, assume_psd=True)  # ZᵀZ is PSD by construction
+result = sdls.solve(G, constraints)
 print(f"n = {n:,} with {G.nnz:,} nonzeros, solved in {time.perf_counter() - began:.1f} s\n")
 print(result)
 

@@ -16,6 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import LinearOperator
 
 import lowrank_sdls as sdls
+from lowrank_sdls._dual import model
+from lowrank_sdls._methods.monitor import Monitor
 
 
 def sparse_problem(n=1000, m=16, seed=0, drift=0.0):
@@ -171,3 +173,22 @@ def test_ctrl_c_stops_the_solve_and_cleans_up(eigensolver, ctrl_c_is_heard):
         sdls.solve(operator, constraints, method="quasi-newton", eigensolver=eigensolver)
     assert len(calls) <= 122
     assert (threadpoolctl.threadpool_info(), threading.active_count()) == before
+
+
+def test_the_time_limit_reaches_a_loop_without_products(monkeypatch):
+    solve_system, late = model._solve, []
+
+    def slow(*arguments):
+        monkeypatch.setattr(Monitor, "_elapsed", 1e9)
+        late.append(None)
+        return solve_system(*arguments)
+
+    monkeypatch.setattr(model, "_solve", slow)
+    with pytest.warns(sdls.ConvergenceWarning, match="Raise time_limit. The time went on"):
+        result = sdls.solve(*sparse_problem(1000, 60), time_limit=1e6)
+    assert result.status.name == "TIME_LIMIT" and len(late) <= 3
+
+
+def test_a_run_that_is_cut_short_says_what_it_was_doing():
+    with pytest.warns(sdls.ConvergenceWarning, match=r"refining \d+ negative eigenvalues"):
+        sdls.solve(*sparse_problem(), maxiter=3)

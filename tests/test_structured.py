@@ -250,3 +250,10 @@ def test_slice_of_the_stress_run_on_models():
     results = [(case, case.solve()) for case in map(model_case, range(120))]
     assert {verdict(*pair) for pair in results} <= {"solved", "infeasible"}
     assert Counter(result.route for _, result in results)[ROUTE] >= 90
+
+
+def test_low_rank_views_on_a_tall_model_stay_with_the_subspace_method():
+    rng, n = np.random.default_rng(0), 100_000
+    G = sdls.FactorModel(rng.normal(0, 0.1, (n, 50)), rng.uniform(0.05, 0.2, n))
+    books = sp.random_array((n, 100), density=0.003, rng=0)
+    assert sdls.diagnose(G, sdls.Variance(books, equal=1.0)).route == "subspace"

@@ -106,7 +106,7 @@ class Job:
             try:
                 audit, plan = self._attempt(answering, form, task)
             except Halt as halt:
-                return answering.without_solving(halt.status)
+                return answering.without_solving(halt.status, _unstarted(task))
             if _failed(audit):
                 with suppress(Contradiction, Halt, ProblemTooLargeError):
                     audit, plan = self._try_harder(answering, audit) or (audit, plan)
@@ -132,6 +132,11 @@ class Job:
             if audit.draft.array is not None:  # it was dense already
                 break
         return None
+
+
+def _unstarted(task: Task) -> str:
+    why = " The time went on counting negative eigenvalues and preparing the first step."
+    return f"{why} {task.problem.too_many_vectors}".rstrip()
 
 
 def _failed(audit: Audit) -> bool:

@@ -19,7 +19,6 @@ from .._spectrum.certify import (
     Evidence,
     certify,
     countable,
-    factorable,
     negative_inertia,
 )
 from .._spectrum.krylov import longest_probe, probe_from
@@ -47,6 +46,7 @@ class Prior:
     negatives: int | None  # the most that there can be
     may_be_psd: bool
     probe: ProbeRecord | None
+    is_factorable: bool = False  # whether a sparse factorisation will settle the count
 
     @classmethod
     def of(cls, problem: Problem, probe: ProbeRecord | None) -> "Prior":
@@ -66,7 +66,7 @@ class Prior:
         """Whether CG from the missing directions can work, and no factorisation would be better."""
         is_stored = self.problem.G.storage in ("diagonal", "factored", "dense")
         is_open = self.may_be_psd and self.problem.A.is_low_rank and not is_stored
-        return is_open and factorable(self.problem.G, self.problem.memory) is None
+        return is_open and not self.is_factorable
 
     @property
     def needs_probe(self) -> bool:

@@ -13,7 +13,6 @@ from .schur import PartialPoint
 from .warm_start import ProbeRecord, WarmStart
 
 _FLOAT32_SPREAD = 1e3  # beyond this ratio of ‖G‖₂ to a typical variance, the low end blurs
-_MANY = 200  # constraint vectors; from here on they cost more than the products
 
 
 class MatrixFreeDual(Dual):
@@ -34,8 +33,7 @@ class MatrixFreeDual(Dual):
         """Start from these eigenvectors of a nearby problem."""
 
     def obstacle(self, point: Point | None) -> str:
-        problem, rank = self.problem, self.problem.A.rank
-        many = f"The cost grows as the square of the {rank:,} constraint vectors." * (rank > _MANY)
+        problem, many = self.problem, self.problem.too_many_vectors
         if not isinstance(point, PartialPoint):
             return f"The first step had not ended. {many}".strip()
         if problem.shortfall(point) <= 1:

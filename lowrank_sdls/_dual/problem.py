@@ -19,6 +19,8 @@ from .warm_start import WarmStart
 MARGIN = 0.25
 """The share of each tolerance that a solver may use. The rest absorbs the way back."""
 
+_MANY = 200  # constraint vectors; from here on they cost more than the products
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -57,6 +59,12 @@ class Problem:
     @cached_property
     def overlap(self) -> Callable[[Array, Array], Array] | None:
         return gram_solver(self.A, self.box.equality)
+
+    @property
+    def too_many_vectors(self) -> str:
+        """A sentence for a slow run, if the constraints are a likely cause."""
+        rank = self.A.rank
+        return f"The cost grows as the square of the {rank:,} constraint vectors." * (rank > _MANY)
 
     def shifted(self, y: Array) -> Operator:
         """W(y)."""

@@ -142,6 +142,9 @@ class StructuredDual(Dual):
         inexact = point.error > point.lift and point.expansion.poles.error > _FINEST
         return costly or inexact or point.mu > 4 * self.last_mu(point)
 
+    def obstacle(self, point: Point | None) -> str:
+        return "Each step costs the cube of the number of factors and constraint vectors together."
+
     def verify(self, point: Point) -> Evidence | None:
         assert isinstance(point, StructuredPoint)
         if self.is_stale(point):

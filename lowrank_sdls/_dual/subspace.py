@@ -71,11 +71,14 @@ class SubspaceDual(MatrixFreeDual):
         split = countable(problem.G, self.search.tau) if is_anchored(problem) else None
         self._factors = None if split is None else split.factors
         self._solver: ShiftedSolver | None = None
-        if is_anchored(problem) and (sparse := factorable(problem.G, problem.memory)):
+        suits = problem.A.is_low_rank and is_anchored(problem)
+        if suits and (sparse := factorable(problem.G, self.search.tau, problem.memory)):
             most = sparse[0].rest.columns.count + 3 * room
             self._solver = ShiftedSolver.of(*sparse, self.search.tau, most)
-            self._factors = self._solver and self._solver.factors
+            self._factors = None if self._solver is None else self._solver.factors
+            self.prior.is_factorable = self._solver is not None
         self._edge: float | None = None  # the top of a crowd around zero, if there is one
+        self._lags = 0  # sweeps in which only y was behind; after two, the crowd is raised less
         self._excess = np.zeros(problem.A.m)  # what raising the crowd adds to the values
         self.basis = Basis(problem.G, (*(self._factors or ()), *problem.A.frames))
         self._sweeps, self._next_look = 0, _CROWD_SWEEPS
@@ -121,10 +124,12 @@ class SubspaceDual(MatrixFreeDual):
         kept = slice(count + self._guards(inner, count))
         vectors = self.basis.lift(inner.eigenvectors[:, kept])
         ritz = Ritz.of(problem.shifted(y), inner.eigenvalues[kept], vectors, rounding)
-        if self._edge is not None:
-            return self._raised(inner, ritz)
         sizes = np.minimum(problem.box.lower_size, problem.box.upper_size)
         cancels = problem.A.is_low_rank and np.any(10 * rounding > problem.rtol * sizes)
+        if self._edge is not None and not cancels:
+            return self._raised(inner, ritz)
+        if self._excess.any():  # the raising has just ended
+            self._excess, self._restricted = np.zeros(problem.A.m), None
         if cancels:
             ritz = replace(ritz, residuals=ritz.residuals - self.basis.inside(ritz.residuals))
         point = schur_point(problem, y, ritz, self.search.tau)
@@ -147,7 +152,8 @@ class SubspaceDual(MatrixFreeDual):
 
     def _least_lift(self, point: Point, pairs: int) -> float:
         allowance = self.problem.allowance(point.bound(self.problem.box))
-        return max(float(np.sqrt(_LIFT_SHARE * 2 * allowance / max(pairs, 1))), self.search.tau / 2)
+        least = np.sqrt(_LIFT_SHARE * 2 * allowance / max(pairs, 1))
+        return float(max(least * 0.1 ** max(self._lags - 2, 0), self.problem.rounding))
 
     def _guards(self, inner: DensePoint, count: int) -> int:
         """As many as could still turn negative, or a few when there is no telling."""
@@ -181,6 +187,8 @@ class SubspaceDual(MatrixFreeDual):
         ritz, W = point.ritz, self.problem.shifted(point.y)
         if self._edge is None and self._suspects_crowd(point) and self._gather_crowd(point):
             return True
+        if not point.annihilates and point.gap <= self.problem.allowance(point.objective):
+            self._lags += 1
         targets = self._targets(point)
         chosen = np.flatnonzero(ritz.errors > targets)
         split = W.split() if self._factors is not None else None
@@ -227,7 +235,8 @@ class SubspaceDual(MatrixFreeDual):
         problem, search, ritz = self.problem, self.search, point.ritz
         self._next_look = 2 * self._sweeps + 2
         is_small = problem.G.n <= SMALLEST_CROWDED
-        if is_small or not problem.A.is_low_rank or problem.G.split() is not None:
+        is_apt = problem.A.is_low_rank and point.stable is None and problem.G.split() is None
+        if is_small or not is_apt:
             return False
         if self._solver is not None:  # the factorisation has found them already
             self._edge = self._least_lift(point, ritz.count)

@@ -92,6 +92,10 @@ class Sparse(Operator):
         return [self.matrix[start:stop] for start, stop in bands(self.matrix.indptr)]
 
     @cached_property
+    def largest_row_sum(self) -> float:
+        return float(abs(self.matrix).sum(axis=1).max())
+
+    @cached_property
     def ordering(self) -> Ordering | None:
         """For a factorisation, if that would cost no more than a few thousand products."""
         ordering = affordable_ordering(self.matrix, np.inf, _TALLEST)

@@ -6,7 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from .._support.linalg import Columns, chunks, cross, dense, pair_dots, symmetrized, times
+from .._support.linalg import (
+    Columns,
+    chunks,
+    column_dots,
+    cross,
+    dense,
+    pair_dots,
+    symmetrized,
+    times,
+)
 from .._support.orthonormal import span
 from .._support.types import EPS, Array, Matrix
 from .base import Operator, Split
@@ -60,6 +69,17 @@ class Factored(Operator):
         for part in chunks(rows.size, self.factor.shape[1]):
             weighted = self.factor[rows[part]] @ self.core
             out[part] = np.einsum("ij,ij->i", weighted, self.factor[cols[part]])
+        return out
+
+    def diagonal(self) -> Array:
+        if sp.issparse(self.factor):
+            return column_dots((self.factor @ sp.csr_array(self.core)).T, self.factor.T)
+        out, core = np.empty(self.n), self.core
+        weights = core.diagonal()
+        is_plain = sp.issparse(core) and core.nnz == np.count_nonzero(weights)
+        for part in chunks(self.n, self.factor.shape[1], 2**16):
+            rows = self.factor[part]
+            out[part] = rows**2 @ weights if is_plain else column_dots((rows @ core).T, rows.T)
         return out
 
     def add_to(self, out: Array) -> None:

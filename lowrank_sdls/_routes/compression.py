@@ -24,9 +24,10 @@ from .._operators import Diag, Factored, add
 from .._spectrum.eigensolvers import lanczos
 from .._support.eigen import eigh
 from .._support.linalg import Columns, chunks, column_dots
+from .._support.threads import own_threads, parallel_map
 from .._support.types import TINY, Array
 
-_QUANTILES = (0.002, 0.2, 0.8, 0.998)
+_QUANTILES = (0.01, 0.5, 0.99)
 _LEAST_SAVING = 10  # the least ratio of n to the compressed size
 
 
@@ -35,7 +36,9 @@ def is_compressible(problem: Problem) -> bool:
     if split is None or not problem.A.is_low_rank or not problem.A.m:
         return False
     size = (len(_QUANTILES) + 1) * (split.columns.count + problem.A.rank)
-    return bool(_LEAST_SAVING * size <= problem.G.n and 0 <= split.diagonal.min() and split.diagonal.any())
+    return bool(
+        _LEAST_SAVING * size <= problem.G.n and split.diagonal.min() >= 0 and split.diagonal.any()
+    )
 
 
 def predict(problem: Problem, start: Array | None) -> tuple[Array, Array] | None:
@@ -77,13 +80,14 @@ def _poles(diagonal: Array) -> Array:
 
 def _compressed(d: Array, B: Columns, poles: Array) -> tuple[Array, Array]:
     """D and B in an orthonormal basis of the Krylov space in which D is diagonal."""
-    plain = B.gram()
-    first = [B.gram(1 / (d + s)) for s in poles]
-    gram, weighted = [[plain, *first]], [[B.gram(d)]]
+    with own_threads():  # BLAS does not share out products this thin
+        weights = [None, d, *(1 / (d + s) for s in poles), *((d + s) ** -2.0 for s in poles)]
+        plain, by_d, *rest = parallel_map(B.gram, weights)
+    first, second = rest[: poles.size], rest[poles.size :]
+    gram, weighted = [[plain, *first]], [[by_d]]
     for j, s in enumerate(poles):
         row = [
-            B.gram((d + s) ** -2.0) if k == j else (first[j] - first[k]) / (t - s)
-            for k, t in enumerate(poles)
+            second[j] if k == j else (first[j] - first[k]) / (t - s) for k, t in enumerate(poles)
         ]
         gram.append([first[j], *row])
         weighted[0].append(plain - s * first[j])  # d / (d + s) = 1 − s / (d + s)

@@ -79,7 +79,7 @@ def count_negatives(W: Operator, problem: Problem) -> int:
     n, tau = W.n, problem.psd_tolerance(abs(problem.trace))
     if (W.rank() or 0) <= min(n // 4, _MOST_PAIRS) and (split := W.split()) is not None:
         return count_in_split(split, tau)
-    sparse = factorable(W, problem.memory)
+    sparse = factorable(W, tau, problem.memory)
     if (
         sparse
         and sparse[0].rest.columns.count <= _MOST_PAIRS

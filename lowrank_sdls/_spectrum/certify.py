@@ -67,20 +67,23 @@ def certify(
     return BY_PROBE if clear else _PROBE_UNFINISHED
 
 
-def factorable(operator: Operator, memory: float) -> tuple[SparseParts, Ordering] | None:
-    """The parts and an order, if the operator is sparse plus low rank with little fill."""
+def factorable(
+    operator: Operator, tau: float, memory: float
+) -> tuple[SparseParts, Ordering] | None:
+    """The parts and an order, if the operator is sparse plus low rank with little fill, and the
+    rounding of a factorisation is well below tau."""
     parts = SparseParts.of(operator) if operator.n > SMALLEST_FACTORISED else None
     if parts is None or (ordering := parts.sparse.ordering) is None:
         return None
-    return (parts, ordering) if 8 * ENTRY_BYTES * ordering.entries <= memory else None
+    rounding = EPS * (parts.sparse.largest_row_sum + np.abs(parts.rest.diagonal).max())
+    fits = 8 * ENTRY_BYTES * ordering.entries <= memory  # a preconditioner keeps several
+    return (parts, ordering) if fits and tau > 100 * rounding else None
 
 
 def _by_factorising(operator: Operator, tau: float, memory: float) -> Evidence | Array | None:
-    if (found := factorable(operator, memory)) is None:
+    if (found := factorable(operator, tau, memory)) is None:
         return None
     parts, ordering = found
-    if tau < 100 * EPS * abs(parts.matrix()).sum(axis=1).max():  # the factors' own rounding
-        return None
     most = min(_MOST_FACTORS, int(memory / (64 * operator.n)))
     if (form := diagonalise(parts, ordering, tau, tau / 2, most)) is None:
         return None

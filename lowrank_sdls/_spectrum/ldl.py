@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu, spsolve_triangular
 from .._operators import Split
 from .._operators.parts import SparseParts
 from .._support.fill import Ordering, for_superlu
-from .._support.linalg import dense, unit_vectors
+from .._support.linalg import dense
 from .._support.types import EPS, Array, Matrix
 
 _MOST_PASSES = 8
@@ -146,7 +146,9 @@ class ShiftedSolver:
         self._at = lru_cache(_MOST_KEPT)(self._factorised)
 
     @classmethod
-    def of(cls, parts: SparseParts, ordering: Ordering, tau: float, most: int) -> "ShiftedSolver | None":
+    def of(
+        cls, parts: SparseParts, ordering: Ordering, tau: float, most: int
+    ) -> "ShiftedSolver | None":
         found = made_definite(parts, ordering, tau, tau / 2, most)
         return None if found is None else cls(found[0], ordering, tau, found[1])
 
@@ -159,4 +161,6 @@ class ShiftedSolver:
         return out
 
     def _factorised(self, rung: int) -> Factors:
-        return Factors.of(self._parts.matrix(self._tau * _RUNG**rung), self._ordering) or self._first
+        return (
+            Factors.of(self._parts.matrix(self._tau * _RUNG**rung), self._ordering) or self._first
+        )
