@@ -1,7 +1,7 @@
 """Raising the dual bound in R, by gradient steps with momentum.
 
-Each row has its own step and its own width, tuned from what that row does. So the number of steps
-does not grow with n, and a few hubs do not set the pace for the rest.
+Each row has its own step and its own width, tuned from what that row does. So a few hubs or dense
+clusters do not set the pace and the memory for the rest.
 
 The iterates swing about the optimum, and X's least eigenvalue shows every swing. A running average
 of X does not, and it meets the same constraints. So the average is the answer.
