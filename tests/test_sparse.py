@@ -90,7 +90,7 @@ def adjusted(kind):
     n, rng = 1600, np.random.default_rng(0)
     if kind == "blocks":
         half = rng.standard_normal((n // 8, 8, 8))
-        return sdls.nearest_psd(sp.block_diag(list(half + half.mT)), floor=1e-3).X
+        return sdls.nearest_psd(sp.block_diag([*map(sp.coo_array, half + half.mT)]), floor=1e-3).X
     G = smooth(n, 1e11 if kind == "ill-conditioned" else 100)
     if kind == "indefinite":
         G -= sp.diags_array(1.0 * (np.arange(n) % 200 == 7))
@@ -118,7 +118,7 @@ def test_exact_operations_on_sparse_plus_low_rank(kind):
 
 def test_singular_blocks_have_a_root_and_no_inverse():
     half = np.random.default_rng(0).standard_normal((200, 8, 8))
-    X = sdls.nearest_psd(sp.block_diag(list(half + half.mT))).X
+    X = sdls.nearest_psd(sp.block_diag([*map(sp.coo_array, half + half.mT)])).X
     R, B = X.root(), np.random.default_rng(1).normal(size=(1600, 2))
     assert_allclose(R @ (R.T @ B), X @ B, atol=1e-8)
     with pytest.raises(LinAlgError, match="floor"):

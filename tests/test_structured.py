@@ -257,3 +257,12 @@ def test_low_rank_views_on_a_tall_model_stay_with_the_subspace_method():
     G = sdls.FactorModel(rng.normal(0, 0.1, (n, 50)), rng.uniform(0.05, 0.2, n))
     books = sp.random_array((n, 100), density=0.003, rng=0)
     assert sdls.diagnose(G, sdls.Variance(books, equal=1.0)).route == "subspace"
+
+
+def test_the_audit_need_not_count_again_on_a_tall_model(monkeypatch):
+    rng, n = np.random.default_rng(0), 30_000
+    loadings = rng.normal(0, 1.7, n) * (np.arange(n) > 10)
+    G, book = sdls.FactorModel(loadings, 0.05), rng.random(n)
+    monkeypatch.setattr("lowrank_sdls._results.audit.certify", None)
+    X = sdls.solve(G, sdls.Variance(book, equal=0.5 * book @ (G @ book)), method="subspace").X
+    assert book @ (X @ book) == pytest.approx(0.5 * book @ (G @ book))

@@ -27,6 +27,7 @@ from .pattern_rules import part_null_vectors
 from .presolve import presolve
 from .scales import Floor, own_rtol, rounding_of, variable_sizes
 
+_TALL = 20_000
 _VANISHED = 1e-12  # the share of its norm below which a projected constraint counts as zero
 
 
@@ -142,7 +143,9 @@ def standardize(
     own = own_rtol(G, rtol)
     cap = float(np.min(floor.tolerance(sizes, np.inf, own) * options.least_weights))
     if not careful and floor.least <= 0:  # aim for it only where that is free; the audit will tell
-        cap = max(cap, 1e4 * EPS * norm) if own == rtol else np.inf
+        # A tall model's norm grows with n, and its route can count more finely than the audit.
+        is_tall = G.storage == "factored" and n > _TALL
+        cap = max(cap, (500 if is_tall else 1e4) * EPS * norm) if own == rtol else np.inf
     rescaled: Literal["no", "alone", "with others"] = "no"
     if fixed_diagonal is not None:
         plain = face is None and A.m == n and A.on_entries is not None
