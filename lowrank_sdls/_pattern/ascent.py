@@ -9,7 +9,6 @@ of X does not, and it meets the same constraints. So the average is the answer.
 The constants were chosen on the problems of `python -m benchmarks patterns`.
 """
 
-import os
 from typing import Any
 
 import numpy as np
@@ -21,8 +20,6 @@ from .panels import Motion, Panels, sample
 from .program import Program
 from .response import Response
 from .widths import first_panels, growing_panel
-
-T = eval(os.environ.get("T", "{}"))
 
 _FRICTION = 4  # the momentum at step k is k / (k + this)
 _FORGETTING = 8  # step k counts in the average as about k to this power

@@ -1,6 +1,5 @@
 """The standard problem, written over the entries of a pattern."""
 
-import os
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,8 +13,6 @@ from .._support.linalg import column_norms
 from .._support.types import EPS, TINY, Array, Matrix
 from .couplings import Couplings
 from .triangle import Triangle
-
-T = eval(os.environ.get("T", "{}"))
 
 _LEAST_WEIGHT = 0.03  # of the median: a smaller one is made up by a proximal term
 

@@ -1,7 +1,5 @@
 """How many columns each row of R has: a first guess, and more wherever X stays indefinite."""
 
-import os
-
 import numpy as np
 
 from .._dual.problem import Problem
@@ -9,8 +7,6 @@ from .._support.linalg import column_dots
 from .._support.types import PANEL_WIDTH, Array, Matrix
 from .panels import Motion, Panels
 from .triangle import Triangle
-
-T = eval(os.environ.get("T", "{}"))
 
 _NEARLY_PSD = 0.05  # above minus this, few eigenvalues are negative and one panel is a good start
 _TANGLED = 4  # panels: what a random pattern of 16 neighbours needs
