@@ -9,7 +9,8 @@ from ._api.conic import ConicResult, project_conic
 from ._api.diagnose import Diagnosis, diagnose
 from ._api.shrink import ShrinkResult, shrink
 from ._api.solve import nearest_correlation, nearest_covariance, nearest_psd, solve
-from ._arguments.constraints import (
+from ._core.monitor import Status, Step
+from ._input.constraints import (
     Constraint,
     Covariance,
     Diagonal,
@@ -19,11 +20,13 @@ from ._arguments.constraints import (
     Trace,
     Variance,
 )
-from ._arguments.correlation import Correlation
+from ._input.correlation import Correlation
 from ._matrices.adjusted import AdjustedMatrix
 from ._matrices.models import FactorModel, SampleCovariance
-from ._methods import Bisection, GuardedNewton, ProjectedGradient, QuasiNewton
-from ._methods.monitor import Status, Step
+from ._methods.bisection import Bisection
+from ._methods.guarded_newton import GuardedNewton
+from ._methods.projected_gradient import ProjectedGradient
+from ._methods.quasi_newton import QuasiNewton
 from ._results.certificate import Certificate
 from ._results.result import ConvergenceWarning, Result, load
 from ._support.memory import ProblemTooLargeError

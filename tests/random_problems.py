@@ -15,8 +15,8 @@ from scipy.sparse.linalg import LinearOperator
 
 import lowrank_sdls as sdls
 from lowrank_sdls._api import job
-from lowrank_sdls._routes import base
-from lowrank_sdls._routes import pattern as pattern_route
+from lowrank_sdls._pipeline import solver as base
+from lowrank_sdls._solvers.pattern import solver as pattern_route
 
 from .reference import Twin, broken_at_own_scale, broken_promises
 from .reference_methods import broken_methods

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 
 import lowrank_sdls as sdls
-from lowrank_sdls._dual import raising
 from lowrank_sdls._matrices import matrix
 from lowrank_sdls._operators import strips
+from lowrank_sdls._solvers.matrix_free import cluster_shift as raising
 from lowrank_sdls._spectrum import certify
 
 from .mixed_problems import mixed_case

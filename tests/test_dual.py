@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from lowrank_sdls._api.call import Call
 from lowrank_sdls._api.job import Job
 from lowrank_sdls._api.solve import with_defaults
-from lowrank_sdls._dual import hessian
-from lowrank_sdls._dual.dense import DenseDual
-from lowrank_sdls._dual.partial import PartialDual
-from lowrank_sdls._methods.gradient import lipschitz
+from lowrank_sdls._core import hessian
+from lowrank_sdls._core.dense_dual import DenseDual
+from lowrank_sdls._methods.projected_gradient import lipschitz
 from lowrank_sdls._operators import Dense
+from lowrank_sdls._pipeline.call import Call
+from lowrank_sdls._solvers.matrix_free.partial_dual import PartialDual
 from lowrank_sdls._spectrum.eigensolvers import lanczos
 
 from .random_problems import KINDS, random_case, symmetric

@@ -13,8 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 
 import lowrank_sdls as sdls
-from lowrank_sdls._forms import bounds, newton_system
 from lowrank_sdls._operators import Dense
+from lowrank_sdls._solvers.models.factors import lower_bounds as bounds
+from lowrank_sdls._solvers.models.loadings import newton_system
 
 from .form_problems import KEYWORDS, KINDS, LOADINGS, form_case
 from .random_problems import black_box, verdict

@@ -39,7 +39,7 @@ def test_with_the_compiler_turned_off():
 
 
 def test_a_kernel_that_fails_at_its_first_call(monkeypatch):
-    from lowrank_sdls._operators import kernel
+    from lowrank_sdls._operators import strip_kernels as kernel
 
     def full_disk(*arguments):
         raise OSError("No space left on device")

@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lowrank_sdls as sdls
 from lowrank_sdls._api import job
-from lowrank_sdls._routes import dense, negatives
+from lowrank_sdls._pipeline import negatives
+from lowrank_sdls._solvers import dense
 
 from .random_problems import black_box, symmetric, with_spectrum
 
@@ -76,7 +77,7 @@ def test_a_large_negative_part_falls_back_to_dense(monkeypatch):
 def test_a_route_is_one_value_in_the_table(monkeypatch):
     """The example in docs/code.md, which `solve` and `diagnose` must both follow."""
     page = (Path(__file__).parents[1] / "docs/code.md").read_text("utf-8")
-    names = {"__package__": "lowrank_sdls._routes", "__name__": "lowrank_sdls._routes.diagonal"}
+    names = {"__package__": "lowrank_sdls._solvers", "__name__": "lowrank_sdls._solvers.diagonal"}
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
     monkeypatch.setattr(job, "ROUTES", (names["DiagonalRoute"](), *job.ROUTES))
     G = sp.diags_array(np.linspace(-1, 1, 501))

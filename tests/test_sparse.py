@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_limits
 
 import lowrank_sdls as sdls
-from lowrank_sdls._dual import raising
 from lowrank_sdls._operators import Diag, Factored, Sparse, add
+from lowrank_sdls._solvers.matrix_free import cluster_shift as raising
 from lowrank_sdls._spectrum.krylov import conjugate_gradients, probe
 from lowrank_sdls._support.threads import own_threads
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import lowrank_sdls as sdls
 from lowrank_sdls._operators import BlackBox, Dense, Diag, Factored, add, watch
-from lowrank_sdls._routes.matrix_free import BACKENDS
+from lowrank_sdls._spectrum.backends import BACKENDS
 from lowrank_sdls._spectrum.certify import Evidence, certify
 from lowrank_sdls._spectrum.eigensolvers import Search, TooManyNegatives, negative_part
 from lowrank_sdls._spectrum.estimates import estimate_spectrum

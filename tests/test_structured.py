@@ -11,13 +11,13 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lowrank_sdls as sdls
-from lowrank_sdls._api.call import Call
 from lowrank_sdls._api.job import Job
 from lowrank_sdls._api.solve import with_defaults
-from lowrank_sdls._dual.dense import DenseDual
-from lowrank_sdls._dual.structured import StructuredDual
+from lowrank_sdls._core.dense_dual import DenseDual
 from lowrank_sdls._operators.bins import Bins
-from lowrank_sdls._routes import negatives
+from lowrank_sdls._pipeline import negatives
+from lowrank_sdls._pipeline.call import Call
+from lowrank_sdls._solvers.resolvent.dual import StructuredDual
 from lowrank_sdls._spectrum.contour import contour
 from lowrank_sdls._support.threads import own_threads
 
@@ -276,6 +276,6 @@ def test_the_audit_need_not_count_again_on_a_tall_model(monkeypatch):
     rng, n = np.random.default_rng(0), 30_000
     loadings = rng.normal(0, 1.7, n) * (np.arange(n) > 10)
     G, book = sdls.FactorModel(loadings, 0.05), rng.random(n)
-    monkeypatch.setattr("lowrank_sdls._results.audit.certify", None)
+    monkeypatch.setattr("lowrank_sdls._pipeline.audit.certify", None)
     X = sdls.solve(G, sdls.Variance(book, equal=0.5 * book @ (G @ book)), method="subspace").X
     assert book @ (X @ book) == pytest.approx(0.5 * book @ (G @ book))

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lowrank_sdls as sdls
-from lowrank_sdls._results import draft
+from lowrank_sdls._pipeline import draft
 from lowrank_sdls._support.eigen import graded_eigh
 
 from .random_problems import black_box, symmetric

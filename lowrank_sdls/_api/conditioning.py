@@ -8,14 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._methods.monitor import Status
+from .._core.monitor import Status
 from .._operators import Diag, Operator
 from .._operators.base import Scaled
+from .._pipeline.call import Call
 from .._presolve.scales import LARGEST_CHOLESKY
 from .._results.result import Result
 from .._spectrum.pencil import lanczos
 from .._support.threads import own_threads
-from .call import Call
 from .job import Job
 
 _WINDOW = 2e-3  # the floor may be this much above what its X needs

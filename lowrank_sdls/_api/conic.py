@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
-from .._arguments.input_matrix import is_operator
 from .._constraints import Box
-from .._dual.problem import MARGIN, Evaluation
+from .._core.problem import MARGIN, Evaluation
+from .._input.input_matrix import is_operator
 from .._methods.quasi_newton import QuasiNewton, bfgs_steps
 from .._reading.scalars import in_range
 from .._reading.space import Space, numbers

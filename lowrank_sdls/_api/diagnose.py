@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from .._operators import Operator
+from .._pipeline.call import Call
+from .._pipeline.negatives import count_negatives
+from .._pipeline.solver import SMALL, Task
 from .._presolve.findings import Contradiction
-from .._routes.base import SMALL, Task
-from .._routes.negatives import count_negatives
+from .._solvers import inverse_weights as inverse
 from .._spectrum.estimates import estimate_spectrum
 from .._support.eigen import graded_eigh
 from .._support.memory import format_bytes
 from .._support.types import EPS
-from . import inverse
-from .call import Call
 from .conditioning import first_floor, with_floor
 from .job import Job
 from .solve import with_defaults

@@ -6,28 +6,29 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from .._dual.problem import MARGIN
-from .._dual.warm_start import WarmStart
-from .._methods.monitor import Halt, Status
+from .._core.method import Method
+from .._core.monitor import Halt, Status
+from .._core.problem import MARGIN
+from .._core.warm_start import WarmStart
 from .._operators import watch
-from .._pattern.program import Pattern
+from .._pipeline.answer import Answering
+from .._pipeline.audit import Audit
+from .._pipeline.call import Call
+from .._pipeline.earlier_result import warm_start_from
+from .._pipeline.remedies import run_reconciling
+from .._pipeline.solver import Plan, Task, Variant
 from .._presolve.findings import Contradiction
-from .._presolve.model_rules import model_in
-from .._presolve.pattern_rules import SparsePart, objection
 from .._presolve.standard_form import StandardForm, standardize
-from .._results.answer import Answering
-from .._results.audit import Audit
 from .._results.result import Result
-from .._results.warm_start import warm_start_from
-from .._routes import ROUTES
-from .._routes.base import Plan, Task, Variant
-from .._routes.dispatch import check_method, run_reconciling
-from .._routes.entry_weights import EntryWeighting
-from .._routes.models import ModelForm
-from .._routes.pattern import KeptPattern
+from .._solvers.entry_weights.solver import EntryWeighting
+from .._solvers.models.rules import model_in
+from .._solvers.models.solver import ModelForm
+from .._solvers.pattern.problem import Pattern
+from .._solvers.pattern.solver import KeptPattern
+from .._solvers.pattern.sparse_part import SparsePart, objection
+from .._solvers.table import METHODS, ROUTES
 from .._support.memory import ProblemTooLargeError
 from .._support.types import Array
-from .call import Call
 
 _CANCELLED = 0.1  # ‖A*y‖/‖y‖ below this marks a dependence, as each A_i has norm one
 _LAST_DIGITS = np.logspace(-14, -10, 5)
@@ -163,3 +164,22 @@ def _failed(audit: Audit) -> bool:
 
 def _passed(audit: Audit) -> bool:
     return audit.outcome.status is Status.CONVERGED and audit.failure is None
+
+
+def check_method(task: Task) -> None:
+    """Refuse a named method that does not apply, and name those that do."""
+    if task.method is None or (why := _objection(task.method, task)) is None:
+        return
+    names = [name for name, other in METHODS.items() if not _objection(other, task)]
+    raise ValueError(
+        f"method={task.method.name!r} does not apply: {why}. "
+        f"These do: {', '.join(map(repr, ['auto', *names]))}."
+    )
+
+
+def _objection(method: Method, task: Task) -> str | None:
+    if task.variant is not None and (why := task.variant.objection(method)):
+        return why
+    if method.spectrum == "full" and task.eigensolver not in ("auto", "dense"):
+        return f"it needs every eigenpair, which eigensolver={task.eigensolver!r} does not give"
+    return method.objection(task.problem)

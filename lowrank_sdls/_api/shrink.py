@@ -8,11 +8,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._arguments.input_matrix import read_input_matrix
-from .._arguments.options import DEFAULT_RTOL, read_matrix, read_rng
+from .._core.monitor import Monitor, Status
+from .._input.input_matrix import read_input_matrix
+from .._input.options import DEFAULT_RTOL, read_matrix, read_rng
 from .._matrices.adjusted import AdjustedMatrix
 from .._matrices.shrinking import Pencil
-from .._methods.monitor import Monitor, Status
 from .._operators import OPAQUE, Dense, Diag, Operator, Sparse, add, merged
 from .._operators.norms import frobenius
 from .._presolve.scales import LARGEST_CHOLESKY

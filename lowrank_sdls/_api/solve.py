@@ -4,14 +4,14 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
-from .._arguments.constraint_set import as_list
-from .._arguments.constraints import AS_IN_G, Constraint, Diagonal, Fixed
-from .._methods import Method
-from .._methods.monitor import Step
+from .._core.method import Method
+from .._core.monitor import Step
+from .._input.constraint_set import as_list
+from .._input.constraints import AS_IN_G, Constraint, Diagonal, Fixed
+from .._pipeline.call import Call
 from .._results.result import ConvergenceWarning, Result
-from .call import Call
+from .._solvers.inverse_weights import solve_inverse
 from .conditioning import solve_conditioned
-from .inverse import solve_inverse
 from .job import Job
 
 

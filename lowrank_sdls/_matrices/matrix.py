@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from numpy.linalg import LinAlgError
 from scipy.sparse.linalg import LinearOperator
 
-from .._dual.dense import DENSE_BYTES
+from .._core.dense_dual import DENSE_BYTES
 from .._operators import Operator
 from .._reading.labels import Labels, import_pandas
 from .._reading.scalars import in_range

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._methods.monitor import Halt, Monitor, Status
+from .._core.monitor import Halt, Monitor, Status
 from .._operators import Diag, Operator, watch
 from .._spectrum.pencil import Tridiagonal, lanczos
 from .._support.threads import own_threads

@@ -6,9 +6,9 @@ from itertools import islice
 
 import numpy as np
 
-from .._dual.problem import Dual, Point
+from .._core.method import MethodOn
+from .._core.problem import Dual, Point
 from .._support.types import Array
-from .base import MethodOn
 from .newton import newton_steps
 from .quasi_newton import QuasiNewton
 

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._dual.model import model_step
-from .._dual.problem import Dual, SmoothedPoint
+from .._core.problem import Dual, SmoothedPoint
+from .._core.quadratic_model import model_step
 from .._support.types import Array
 from .line_search import backtrack
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from .._constraints import Box
-from .._dual.problem import Evaluation
+from .._core.problem import Evaluation
 from .._support.types import Array
 
 E = TypeVar("E", bound=Evaluation)

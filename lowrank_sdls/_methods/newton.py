@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._dual.model import model_step
-from .._dual.problem import Dual, Point
+from .._core.method import MethodOn
+from .._core.problem import Dual, Point
+from .._core.quadratic_model import model_step
 from .._support.types import Array
-from .base import MethodOn
 from .central_path import path_steps
 from .line_search import backtrack
 

@@ -13,9 +13,9 @@ from numbers import Integral
 import numpy as np
 
 from .._constraints import Box
-from .._dual.problem import Dual, Point
+from .._core.method import MethodOn
+from .._core.problem import Dual, Point
 from .._support.types import Array
-from .base import MethodOn
 from .line_search import E, backtrack
 
 

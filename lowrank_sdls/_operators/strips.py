@@ -22,7 +22,7 @@ _WORTH_A_STRIP = 12  # nonzeros in a row; with fewer, the passes over the strip 
 @cache
 def _kernel(dtype: np.dtype[Any], index_type: type) -> Any:
     def try_out() -> Any:
-        from . import kernel
+        from . import strip_kernels as kernel
 
         one, line = sp.eye_array(1, dtype=dtype, format="csr"), strip(1, dtype)
         kernel.sparse_rows(

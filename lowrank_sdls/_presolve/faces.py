@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from .._constraints import ConstraintMap, Terms
-from .._dual.dense import DENSE_BYTES
+from .._core.dense_dual import DENSE_BYTES
 from .._operators import Factored, Operator, Sparse
 from .._support.eigen import graded_qr
 from .._support.linalg import column_norms, cross, dense, symmetrized, unit_vectors

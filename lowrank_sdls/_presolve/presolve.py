@@ -11,8 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from .._arguments.constraint_set import ConstraintSet
 from .._constraints import Box, Terms
+from .._input.constraint_set import ConstraintSet
 from .._operators import Factored, compress
 from .._support.linalg import dense
 from .._support.types import EPS, TINY, Array, Matrix

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arguments.constraint_set import ConstraintSet
+from .._input.constraint_set import ConstraintSet
 from .._operators import Diag, Operator, add
 from .._support.types import EPS, TINY, Array
 

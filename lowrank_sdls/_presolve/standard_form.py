@@ -10,19 +10,19 @@ from typing import Literal
 import numpy as np
 import scipy.sparse as sp
 
-from .._arguments.constraint_set import ConstraintSet
-from .._arguments.options import Options, Weighting
 from .._constraints import ConstraintMap
-from .._dual.problem import Problem, Solution
+from .._core.problem import Problem, Solution
+from .._input.constraint_set import ConstraintSet
+from .._input.options import Options, Weighting
 from .._operators import Dense, Diag, Operator, Split, add, with_shared_factors
 from .._operators.norms import entrywise, frobenius
+from .._solvers.pattern.sparse_part import part_null_vectors
 from .._spectrum.estimates import spectral_norm
 from .._support.eigen import is_graded
 from .._support.linalg import symmetrized
 from .._support.types import EPS, Array, Matrix
 from .faces import Face
 from .findings import Contradiction, Presolved
-from .pattern_rules import part_null_vectors
 from .presolve import presolve
 from .scales import Floor, own_rtol, rounding_of, variable_sizes
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments.constraint_set import ConstraintSet
-from .._arguments.statement import Group, describe
-from .._methods.monitor import Step
+from .._core.monitor import Step
+from .._input.constraint_set import ConstraintSet
+from .._input.statement import Group, describe
 from .._reading.labels import import_pandas
 from .._reading.space import Space
 from .._support.types import EPS, Array

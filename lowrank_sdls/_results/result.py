@@ -4,12 +4,12 @@ import os
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._dual.warm_start import WarmStart
+from .._core.monitor import Status, Step
+from .._core.warm_start import WarmStart
 from .._matrices.adjusted import AdjustedMatrix
-from .._methods.monitor import Status, Step
-from . import storage
 from .certificate import Certificate
 from .report import Summary, plot_history
+from .storage import record as storage
 
 
 class ConvergenceWarning(UserWarning):

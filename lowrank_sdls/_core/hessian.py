@@ -1,0 +1,135 @@
+"""The Hessian of the dual from an eigendecomposition W = PΛPᵀ.
+
+The projection onto the cone has the derivative H ↦ P(Ω ∘ PᵀHP)Pᵀ, where Ω holds the divided
+differences of max(λ, 0): one between positive eigenvalues, zero between negative ones, and
+λ_i / (λ_i − λ_j) across (Qi and Sun, 2006). As Ω vanishes on one block and 1 − Ω on the other,
+a product needs only the smaller side of the spectrum.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._constraints import ConstraintMap, Terms
+from .._support.linalg import pair_dots
+from .._support.types import Array, Matrix
+from .quadratic_model import Hessian
+
+# Written out, H allows exact active-set steps and shrugs off bad conditioning.
+_MOST_CONSTRAINTS, _MOST_TERMS, _MOST_ENTRIES = 600, 1300, 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Eigenframe:
+    """Constraints as seen from eigenvectors P: for each part, the view FᵀP."""
+
+    A: ConstraintMap
+    views: tuple[Array, ...]
+
+    @classmethod
+    def of(cls, A: ConstraintMap, vectors: Array) -> "Eigenframe":
+        return cls(
+            A, tuple(part.view(vectors).astype(vectors.dtype, copy=False) for part in A.parts)
+        )
+
+    @cached_property
+    def _parts(self) -> list[tuple[Terms, Array]]:
+        return list(zip(self.A.parts, self.views, strict=True))
+
+    def astype(self, dtype: type) -> "Eigenframe":
+        return Eigenframe(self.A, tuple(view.astype(dtype, copy=False) for view in self.views))
+
+    def measure(self, weights: Array, side: slice = slice(None)) -> Array:
+        """A(P diag(weights) Pᵀ), over the eigenvectors in `side`."""
+        out = np.zeros(self.A.m)
+        for part, view in self._parts:
+            block = view[:, side].astype(float, copy=False)
+            out += part.coefficients @ pair_dots(block * weights, block, part.rows, part.cols)
+        return out
+
+    def magnitudes(self, weights: Array, side: slice = slice(None)) -> Array:
+        """The size of the terms in `measure`, for weights that are not negative."""
+        out = np.zeros(self.A.m)
+        for part, view in self._parts:
+            lengths = np.sqrt(view[:, side] ** 2 @ weights)
+            out += abs(part.coefficients) @ (lengths[part.rows] * lengths[part.cols])
+        return out
+
+    def sandwich(self, h: Array, omega: Array, side: slice = slice(None)) -> Array:
+        """A(sym(P (Ω ∘ Pᵀ A*(h) P₁) P₁ᵀ)), where P₁ is the `side` of P."""
+        size = np.abs(h).max() or 1.0  # keeps float32 in range
+        h = (h / size).astype(omega.dtype)
+        rotated = omega * sum(
+            view.T @ part.core_times(h, view[:, side]) for part, view in self._parts
+        )
+        parts = (part.measure_views(view @ rotated, view[:, side]) for part, view in self._parts)
+        return np.asarray(size * sum(parts, np.zeros(self.A.m)))
+
+    def diagonal(self, omega: Array, side: slice = slice(None)) -> Array:
+        """The diagonal of `sandwich`: exact for variances, else Sun's (2008) estimate."""
+        out = np.zeros(self.A.m)
+        for part, view in self._parts:
+            squares = view**2
+            mixed, own = squares @ omega, squares[:, side]
+            terms = pair_dots(mixed, own, part.rows, part.cols)
+            if not part.is_diagonal:
+                terms += pair_dots(own, mixed, part.rows, part.cols)
+                terms /= np.where(part.rows == part.cols, 2, 4)
+            out += part.coefficients.power(2) @ terms
+        return out
+
+    def _terms(self) -> tuple[Array, Array, Matrix]:
+        """Each term's two vectors, in the eigenvectors' coordinates, and its coefficients."""
+        left = np.vstack([view[part.rows] for part, view in self._parts]).astype(float)
+        right = np.vstack([view[part.cols] for part, view in self._parts]).astype(float)
+        return left, right, sp.hstack([part.coefficients for part in self.A.parts], format="csr")
+
+    def fits(self, entries: int) -> bool:
+        """Whether H can be written out, at this many entries for each term."""
+        terms = sum(part.rows.size for part in self.A.parts)
+        small = self.A.m <= _MOST_CONSTRAINTS and 0 < terms <= _MOST_TERMS
+        return small and terms * entries <= _MOST_ENTRIES
+
+    def full_matrix(self, omega: Array) -> Array:
+        """H in full, for any Ω ≥ 0."""
+        left, right, coefficients = self._terms()
+        i, j = np.triu_indices(len(omega))
+        rotated = coefficients @ (left[:, i] * right[:, j] + left[:, j] * right[:, i])
+        rotated *= np.sqrt(omega[i, j] / np.where(i == j, 4, 2))
+        return np.asarray(rotated @ rotated.T)
+
+    def matrix(self, across: Array) -> Array:
+        """H in full, as a sum of positive terms; `across` is Ω between negative and positive."""
+        count = across.shape[0]
+        left, right, coefficients = self._terms()
+        a, b = left[:, count:], right[:, count:]
+        mixed = left[:, :count, None] * b[:, None]
+        mixed += right[:, :count, None] * a[:, None]
+        mixed *= np.sqrt(across / 2)
+        mixed = coefficients @ mixed.reshape(len(left), -1)
+        positive = ((a @ a.T) * (b @ b.T) + (a @ b.T) * (b @ a.T)) / 2
+        return np.asarray(coefficients @ (coefficients @ positive).T + mixed @ mixed.T)
+
+
+def spectral_hessian(
+    frame: Eigenframe, eigenvalues: Array, gram: Callable[[Array], Array], complete: bool
+) -> Hessian:
+    """`complete` says that P spans every A_i; if not, only the negative side can be used."""
+    k = eigenvalues.size
+    count = int(np.count_nonzero(eigenvalues <= 0))
+    negative, positive = eigenvalues[:count, None], eigenvalues[count:]
+    across = positive / (positive - negative)
+    if complete and frame.fits(across.size):
+        return Hessian.explicit(frame.matrix(across))
+    dtype = frame.views[0].dtype if frame.views else float
+    if complete and (2 * count >= k or k <= 200):
+        side = slice(count, None)
+        omega = np.vstack([2 * across, np.ones((k - count, k - count))]).astype(dtype)
+        return Hessian.of(lambda h: frame.sandwich(h, omega, side), frame.diagonal(omega, side))
+    side = slice(count)
+    omega = np.vstack([np.ones((count, count)), 2 * (1 - across.T)]).astype(dtype)
+    diagonal = np.maximum(1 - frame.diagonal(omega, side), 100 * np.finfo(dtype).eps)
+    return Hessian.of(lambda h: gram(h) - frame.sandwich(h, omega, side), diagonal)

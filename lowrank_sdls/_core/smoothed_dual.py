@@ -1,0 +1,72 @@
+"""The dense dual with a barrier.
+
+Adding −μ log det X to the objective replaces max(λ, 0) by φ(λ) = (λ + r)/2, with r = √(λ² + 4μ).
+Then X = φ(W) is positive definite, its multiplier is φ(−W) = μX⁻¹, and the duality gap is under nμ.
+The divided differences of φ are (φ_i + φ_j) / (r_i + r_j).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._operators import Factored, add
+from .._spectrum.contour import positive_side
+from .._support.types import EPS, Array
+from .hessian import Eigenframe
+from .problem import Evaluation, Problem, SmoothedPoint, Solution
+from .quadratic_model import Hessian
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothedDensePoint(SmoothedPoint):
+    problem: Problem
+    eigenvectors: Array
+    frame: Eigenframe
+    phi: Array  # the eigenvalues of X
+    mu: float
+    complete: bool  # if not, the barrier is on the multiplier within a subspace
+
+    @classmethod
+    def of(
+        cls,
+        problem: Problem,
+        plain: Evaluation,
+        spectrum: tuple[Array, Array],
+        frame: Eigenframe,
+        mu: float,
+        complete: bool,
+    ) -> "SmoothedDensePoint":
+        """From the point without a barrier, at the same y."""
+        (eigenvalues, vectors), phi = spectrum, positive_side(spectrum[0], mu)
+        excess = positive_side(-np.abs(eigenvalues), mu)  # φ(λ) − max(λ, 0)
+        gap = float(excess @ (excess / 2 + np.maximum(-eigenvalues, 0.0)))
+        logarithms = np.log(phi)
+        noise = plain.noise + 8 * EPS * mu * float(np.abs(logarithms).sum())
+        values = plain.values + frame.measure(excess)
+        found = plain.y, values, plain.smooth, noise, gap
+        return cls(
+            *found, problem, vectors, frame, phi, mu, complete, barrier=gap - mu * logarithms.sum()
+        )
+
+    @property
+    def _r(self) -> Array:
+        return np.asarray(self.phi + self.mu / self.phi)
+
+    def drift(self) -> Array:
+        return self.frame.measure(1 / self._r)
+
+    def hessian(self) -> Hessian:
+        frame = self.frame
+        omega = (self.phi + self.phi[:, None]) / (self._r + self._r[:, None])
+        if not self.complete:
+            gram, diagonal = self.problem.A.gram, np.maximum(1 - frame.diagonal(1 - omega), EPS)
+            return Hessian.of(lambda h: gram(h) - frame.sandwich(h, 1 - omega), diagonal)
+        if frame.fits(omega.size // 2):
+            return Hessian.explicit(frame.full_matrix(omega))
+        hessian = Hessian.of(lambda h: frame.sandwich(h, omega), frame.diagonal(omega))
+        return hessian._replace(overlap=self.problem.overlap)
+
+    def solution(self) -> Solution:
+        multiplier = Factored.weighted(self.eigenvectors, self.mu / self.phi)
+        root = self.eigenvectors * np.sqrt(self.phi)
+        return Solution(add(self.problem.A.adjoint(-self.y), multiplier), root @ root.T)

@@ -1,0 +1,221 @@
+"""Checking the keyword options of a solve."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+from .._core.dense_dual import DENSE_BYTES
+from .._core.method import Method, MethodOn
+from .._core.monitor import Monitor
+from .._matrices.matrix import StructuredMatrix
+from .._operators import Diag, Operator, Sparse
+from .._reading.scalars import flag, in_range, one_of
+from .._reading.space import Space
+from .._reading.symmetry import read_symmetric
+from .._solvers.entry_weights.solver import ENTRY_BYTES
+from .._spectrum.backends import BACKENDS
+from .._spectrum.primme_backend import import_primme
+from .._support.eigen import eigh
+from .._support.memory import default_limit, require
+from .._support.types import EPS, Array, Matrix
+from .form import Form, read_form
+
+DEFAULT_RTOL = 1e-6
+PATTERN_RTOL = 1e-2
+
+_WORTH_EQUILIBRATING = 5  # the spread of deviations from which the iteration slows
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Options:
+    """The keyword arguments of `solve` that describe the problem and the method, checked."""
+
+    floor: Operator
+    weighting: "Weighting | None"
+    entry_weights: Matrix | None  # CSR; these apply after the weighting
+    form: Form
+    inverse_weights: bool  # W = G⁻¹, in place of a `weighting`
+    max_condition: float | None
+    assume_psd: bool
+    method: Method | None
+    eigensolver: str
+    rtol: float
+    pattern_rtol: float  # on the objective of a large problem with a pattern
+    memory: float
+    rng: np.random.Generator
+
+    @property
+    def least_weights(self) -> Array:
+        return np.ones(self.floor.n) if self.weighting is None else self.weighting.least
+
+
+def read_options(named: Mapping[str, Any], space: Space, methods: Mapping[str, Method]) -> Options:
+    if named["weights"] is not None and named["entry_weights"] is not None:
+        raise ValueError("weights and entry_weights define different norms; pass one of them")
+    form = read_form(named, space.n)
+    if form.is_model and named["entry_weights"] is not None:
+        raise ValueError(f"{form} does not take entry_weights. It takes a vector as weights.")
+    rtol = in_range(named["rtol"], "rtol", 1e-15, 0.5)
+    memory = float(in_range(named["max_memory"], "max_memory", 1) or default_limit())
+    eigensolver = one_of(named["eigensolver"], "eigensolver", tuple(BACKENDS))
+    if eigensolver == "primme":
+        import_primme()
+    floor = read_matrix(named["floor"], "floor", space)
+    is_inverse = isinstance(named["weights"], str)
+    if is_inverse and named["weights"] != "inverse":
+        raise ValueError(
+            f"weights must be a vector, a matrix or 'inverse', not {named['weights']!r}"
+        )
+    weighting = None if is_inverse else read_weights(named["weights"], space, memory)
+    condition = in_range(named["max_condition"], "max_condition", 1.01, 1e15)
+    if is_inverse and (condition or not form.is_free):
+        other = "max_condition" if condition else form
+        raise ValueError(f"weights='inverse' does not go with {other}. Pass weights=1/variances.")
+    if condition and not isinstance(floor, Diag):
+        raise ValueError("max_condition raises the floor, which must be a scalar or a vector")
+    entry_weights = None
+    if named["entry_weights"] is not None:
+        H = read_entry_weights(named["entry_weights"], space, memory, form.is_pattern)
+        weighting, entry_weights = _equilibrated(H)
+    return Options(
+        method=read_method(named["method"], methods),
+        eigensolver=eigensolver,
+        rtol=float(rtol or DEFAULT_RTOL),
+        pattern_rtol=float(rtol or PATTERN_RTOL),
+        memory=memory,
+        rng=read_rng(named["rng"]),
+        assume_psd=flag(named["assume_psd"], "assume_psd"),
+        form=form,
+        inverse_weights=is_inverse,
+        max_condition=condition,
+        floor=floor,
+        weighting=weighting,
+        entry_weights=entry_weights,
+    )
+
+
+def read_monitor(named: Mapping[str, Any]) -> Monitor:
+    """The keyword arguments that limit and watch a run. Its clock starts here."""
+    callback = named["callback"]
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, not {type(callback).__name__}")
+    return Monitor(
+        in_range(named["maxiter"], "maxiter", 0, kind=Integral),
+        in_range(named["time_limit"], "time_limit", 0),
+        callback,
+        flag(named["progress"], "progress"),
+    )
+
+
+def read_method(value: Any, methods: Mapping[str, Method]) -> Method | None:
+    if isinstance(value, MethodOn):
+        return value
+    return methods.get(one_of(value, "method", ("auto", *methods)))
+
+
+def read_rng(value: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(20050527 if value is None else value)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"rng must be a seed or a numpy.random.Generator, not {value!r}"
+        ) from error
+
+
+def _is_matrix(value: Any) -> bool:
+    return sp.issparse(value) or np.ndim(value) > 1
+
+
+def read_matrix(value: Any, name: str, space: Space) -> Operator:
+    """A scalar for a multiple of I, a vector for a diagonal, or a matrix that is stored."""
+    if isinstance(value, StructuredMatrix) and value._operator.storage != "operator":
+        return value._ordered_as(space, name)
+    if isinstance(value, LinearOperator):
+        raise TypeError(f"{name} must be a scalar, a vector or a matrix whose entries are at hand")
+    if _is_matrix(value):
+        return read_symmetric(value, name, space)[0]
+    return Diag(space.vector(value, name))
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """W^½, W^−½, and a diagonal that W is not below."""
+
+    root: Matrix
+    inverse_root: Matrix
+    least: Array
+
+    @classmethod
+    def diagonal(cls, weights: Array) -> "Weighting":
+        root = np.sqrt(weights)
+        return cls(sp.diags_array(root), sp.diags_array(1 / root), weights)
+
+
+def read_weights(value: Any, space: Space, memory: float) -> Weighting | None:
+    if value is None:
+        return None
+    if _is_matrix(value):
+        W = read_symmetric(value, "weights", space)[0]
+        if not isinstance(W, Diag):
+            remedy = "A vector of weights keeps G's structure."
+            require(DENSE_BYTES * space.n**2, memory, "A matrix of weights", remedy)
+            values, vectors = eigh(W.toarray())
+            if values[0] <= space.n * EPS * abs(values[-1]):
+                raise ValueError(
+                    f"weights must be positive definite, and has the eigenvalue {values[0]:.3g}"
+                )
+            root, inverse = ((vectors * values**power) @ vectors.T for power in (0.5, -0.5))
+            return Weighting(root, inverse, np.full(space.n, values[0]))
+        value = W.values
+    weights = space.vector(value, "weights")
+    if weights.min() <= 0:
+        i = int(weights.argmin())
+        raise ValueError(
+            f"weights must be positive, and weights[{space.name(i)}] is {weights[i]:g}"
+        )
+    return Weighting.diagonal(weights)
+
+
+def read_entry_weights(value: Any, space: Space, memory: float, stays_sparse: bool) -> Matrix:
+    """H, as a CSR array."""
+    if not stays_sparse:
+        remedy = (
+            "A vector passed as weights keeps G's structure. For a sparse G, keep_pattern=True "
+            "takes entry_weights at any size."
+        )
+        require(ENTRY_BYTES * space.n**2, memory, f"entry_weights at n = {space.n:,}", remedy)
+    given = read_symmetric(value, "entry_weights", space)[0]
+    H = sp.csr_array(given.toarray() if given.storage == "dense" else given.tosparse())
+    H.eliminate_zeros()
+    if H.min() < 0:
+        i, j = np.unravel_index(H.argmin(), H.shape)
+        raise ValueError(
+            f"entry_weights must not be negative, and has {H.min():g} at "
+            f"[{space.name(int(i))}, {space.name(int(j))}]"
+        )
+    return H
+
+
+def _equilibrated(H: Matrix) -> tuple[Weighting | None, Matrix]:
+    """H_ij as √(w_i w_j) Ĥ_ij with Ĥ near one, if H mostly makes up for the variables' units.
+
+    Weights on variables are a change of variable and cost nothing, whereas the iteration for
+    entry weights slows down with their spread. log w is fitted to log H by least squares.
+    """
+    known, logarithms = (
+        sp.csr_array((data, H.indices, H.indptr), H.shape)
+        for data in (np.ones(H.nnz), np.log(H.data))
+    )
+    counts, sums, halves = known.sum(axis=1), logarithms.sum(axis=1), np.zeros(H.shape[0])
+    for _ in range(50):  # damped Jacobi steps; a rough fit serves
+        halves += (sums - counts * halves - known @ halves) / (2 * np.maximum(counts, 1))
+    halves[counts == 0] = np.median(halves[counts > 0]) if counts.any() else 0.0
+    root = np.exp(halves)
+    if root.max() < _WORTH_EQUILIBRATING * root.min():
+        return None, H
+    return Weighting.diagonal(root**2), Sparse(H).congruent(sp.diags_array(1 / root)).tosparse()

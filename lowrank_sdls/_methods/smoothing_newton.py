@@ -1,0 +1,134 @@
+"""The inexact smoothing Newton method (Sun, 2008).
+
+The optimum solves clip(cy + A(W₊)) − A(W₊) = 0 for any c > 0, with two kinks: the cone's and the
+box's. Both are rounded off by φ(ε, t), a smooth max(t, 0), and Newton's method drives ε to zero
+along with the residual. The Jacobian is not symmetric when there are inequalities, so BiCGStab
+solves for the step, with a diagonal preconditioner.
+
+Departures from the slides:
+
+* φ is Huber's function, which equals max(t, 0) outside ±ε/2, so slack multipliers end at zero.
+* Everything is measured in units of a typical bound, for independence of scale.
+* c follows the Hessian's diagonal instead of being 1. That is how far a value moves with its
+  multiplier; with c = 1, a two-sided bound flips from side to side.
+* If the residual stops falling, as it can with dependent or barely feasible constraints,
+  semismooth Newton finishes. Its line search is on the dual bound, which has no flat spots.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, bicgstab
+
+from .._core.dense_dual import DenseDual, DensePoint
+from .._core.hessian import Eigenframe
+from .._core.method import MethodOn
+from .._core.problem import Point
+from .._support.types import Array
+from .newton import newton_steps
+
+_FIRST_EPSILON, _SHRINK, _KAPPA = 0.05, 0.2, 1e-3
+_MOST_STEPS = 35
+
+
+@dataclass(frozen=True)
+class SmoothingNewton(MethodOn[DenseDual]):
+    name = "smoothing-newton"
+    patience = 40
+
+    def iterate(self, dual: DenseDual, start: Array | None) -> Iterator[Point]:
+        box = dual.problem.box
+        point = dual.at(dual.problem.start_without_cone if start is None else start)
+        yield point
+        unit = float(np.median(np.maximum(box.lower_size, box.upper_size)))
+        state = _Smoothed(point, _FIRST_EPSILON * unit, unit)
+        for _ in range(_MOST_STEPS):
+            aim = _SHRINK * _FIRST_EPSILON * unit * min(1.0, state.merit)
+            shrink = min(aim - state.epsilon, 0.0)
+            step = state.newton_step(shrink)
+            for length in 0.5 ** np.arange(10):
+                moved = dual.at(state.point.y + length * step)
+                epsilon = max(state.epsilon + length * shrink, 1e-16 * unit)
+                trial = _Smoothed(moved, epsilon, unit, state.c)
+                if trial.merit <= (1 - 1e-4 * length) * state.merit:
+                    break
+            else:
+                break
+            state = _Smoothed(trial.point, trial.epsilon, unit)
+            yield _presentable(dual, state.point)
+        yield from newton_steps(dual, dual.at(box.admissible(state.point.y)))
+
+
+def _presentable(dual: DenseDual, point: DensePoint) -> DensePoint:
+    """Near the end, clear the dust that Newton's method leaves on the slack multipliers."""
+    box = dual.problem.box
+    if dual.problem.violation(point) > dual.problem.rtol:
+        return point
+    y = np.where(box.prox(point.y, point.values, 1.0) * point.y > 0, point.y, 0.0)
+    y = np.where(box.equality, point.y, y)
+    return point if np.array_equal(y, point.y) else dual.at(y)
+
+
+def _huber(epsilon: float, t: Array) -> tuple[Array, Array, Array]:
+    """φ(ε, t), ∂φ/∂t and ∂φ/∂ε."""
+    slope = np.clip(t / epsilon + 0.5, 0.0, 1.0)
+    return np.where(slope < 1, epsilon * slope**2 / 2, t), slope, slope * (1 - slope) / 2
+
+
+class _Smoothed:
+    """The smoothed equation at (ε, y)."""
+
+    def __init__(self, point: DensePoint, epsilon: float, unit: float, c: float = 0.0) -> None:
+        box = point.dual.problem.box
+        self.point, self.epsilon, self._unit = point, epsilon, unit
+        self._spectrum = _huber(epsilon, point.eigenvalues)
+        values = point.frame.measure(self._spectrum[0])
+        self.c = c or max(0.3 * float(np.median(self._jacobian_parts[2])), 1e-6)
+        z = self.c * point.y + values
+        above, below = _huber(epsilon, z - box.upper), _huber(epsilon, box.lower - z)
+        self._pressed = np.where(box.equality, 1.0, above[1] + below[1])
+        self._drift = np.where(box.equality, 0.0, below[2] - above[2])
+        equation = np.where(
+            box.equality, box.lower - values, self.c * point.y - above[0] + below[0]
+        )
+        self._ridge = _KAPPA * epsilon / max(unit, np.abs(point.y).max())
+        self._equation = equation + self._ridge * point.y
+        self.merit = float(epsilon**2 + self._equation @ self._equation) / unit**2
+
+    def newton_step(self, shrink: float) -> Array:
+        """The change in y that goes with changing ε by `shrink`."""
+        (frame, omega, estimate), y, pressed = self._jacobian_parts, self.point.y, self._pressed
+        by_epsilon = self._drift - pressed * frame.measure(self._spectrum[2])
+        rhs = -self._equation - shrink * (by_epsilon + self._ridge / self.epsilon * y)
+        plain = self.c * (1 - pressed) + self._ridge + 1e-13
+        diagonal = plain + pressed * estimate
+
+        def jacobian(h: Array) -> Array:
+            return np.asarray(plain * h + pressed * frame.sandwich(h, omega))
+
+        size, shape = np.linalg.norm(rhs) or 1.0, (y.size, y.size)  # SciPy's tests are absolute
+        step, _ = bicgstab(
+            LinearOperator(shape, jacobian, dtype=float),
+            rhs / size,
+            rtol=float(np.clip(0.1 * np.sqrt(self.merit), 1e-4, 0.01)),
+            maxiter=200,
+            M=LinearOperator(shape, lambda h: h / diagonal, dtype=float),
+        )
+        return np.asarray(size * np.nan_to_num(step))
+
+    @cached_property
+    def _jacobian_parts(self) -> tuple[Eigenframe, Array, Array]:
+        """The eigenvectors and Ω, in float32 where that saves time, and the Hessian's diagonal."""
+        dtype = np.float32 if self.point.eigenvalues.size > 300 else float
+        frame, omega = self.point.frame.astype(dtype), self._divided_differences().astype(dtype)
+        return frame, omega, frame.diagonal(omega)
+
+    def _divided_differences(self) -> Array:
+        eigenvalues, (smoothed, slope, _) = self.point.eigenvalues, self._spectrum
+        apart = eigenvalues[:, None] - eigenvalues
+        close = np.abs(apart) < 1e-6 * self.epsilon + 1e-10 * np.abs(eigenvalues)
+        omega = (slope[:, None] + slope) / 2
+        np.divide(smoothed[:, None] - smoothed, apart, out=omega, where=~close)
+        return np.asarray(np.clip(omega, 0.0, 1.0))

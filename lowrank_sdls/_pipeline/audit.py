@@ -1,0 +1,247 @@
+"""The last check of every answer, on the finished X and in the caller's units.
+
+A route works on a transformed problem, and knows its objective only through the dual, which
+cancels under large multipliers. Here each promise is measured again: the constraints, the floor,
+the distance, and the bound against that distance.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._core.driver import Outcome
+from .._input.constraint_set import ConstraintSet
+from .._input.options import Options
+from .._operators import OPAQUE, Diag, Factored, Operator, Resolvents, add
+from .._operators.norms import entrywise, frobenius
+from .._operators.sketch import distance, eigenpairs_above
+from .._presolve.scales import LARGEST_CHOLESKY, own_rtol, variable_sizes
+from .._presolve.standard_form import StandardForm
+from .._spectrum.certify import Evidence, certify, has_cholesky
+from .._support.linalg import column_dots, unit_vectors
+from .._support.memory import ProblemTooLargeError
+from .._support.types import EPS, Array
+from .draft import Draft
+
+_VALID = 1e-11  # a correlation matrix with a lower eigenvalue than minus this was not valid
+_IMPLICIT_ROUNDING = 3e-8  # of a variance: a few times the most seen in an implicit X's sums
+_COMPARED = 32  # rows
+
+
+@dataclass(frozen=True, eq=False)
+class Audit:
+    draft: Draft
+    G: Operator
+    diagonal_of_g: Array  # an estimate, for a black box
+    constraints: ConstraintSet
+    options: Options
+    form: StandardForm
+    outcome: Outcome
+    ignored: float | None = None  # if the draft is G itself, the norm of the route's correction
+
+    @cached_property
+    def y(self) -> Array:
+        """The finite multipliers, in the caller's scaling."""
+        return self.form.to_caller(self.outcome.y) * (self.ignored is None)
+
+    @cached_property
+    def failure(self) -> str | None:
+        """A sentence on the first promise that X breaks, if any."""
+        checks = self.missed_constraint, self._cancels, self._below_floor, self._off_optimum
+        return next((why for check in checks if (why := check())), None)
+
+    def missed_constraint(self) -> str | None:
+        violations = self.constraints.box.violation(self.draft.values)
+        if violations.max(initial=0.0) <= self.options.rtol:
+            return None
+        worst = self.constraints.describe([violations.argmax()])
+        return f"The worst miss is a relative {violations.max():.1e}, in {worst}."
+
+    # The floor
+
+    @cached_property
+    def diagonal(self) -> Array:
+        if self.draft.array is not None:
+            return np.asarray(self.draft.array.diagonal())
+        if self.draft.diagonal is not None:
+            return self.draft.diagonal
+        return np.asarray(self.diagonal_of_g + self.draft.change.diagonal())
+
+    def _cancels(self) -> str | None:
+        """If X is a sum whose terms dwarf it, each use of X would round it differently."""
+        draft, sizes = self.draft, self.form.sizes
+        share = max(self.options.rtol / 10, 1e3 * EPS)
+        allowed = share * sizes
+        if draft.is_implicit and share < _IMPLICIT_ROUNDING and not self._sums_agree(share):
+            return "In implicit form, rounding exceeds the tolerance."
+        if draft.array is not None or self._rounding_of_w < np.min(
+            allowed * self.options.least_weights
+        ):
+            return None
+        summands = np.zeros(sizes.size)
+        for term in draft.change.terms():
+            summands += term.summands() if isinstance(term, Factored) else np.abs(term.diagonal())
+        if np.all(2 * EPS * summands <= share * self._sizes):
+            return None
+        return "In factored form, rounding exceeds the tolerance for the smallest variables."
+
+    def _sums_agree(self, share: float) -> bool:
+        """Whether the poles give the same variances one by one as in a product, in the rows
+        where they weigh most."""
+        poles = add(*(term for term in self.draft.added if isinstance(term, Resolvents)))
+        diagonal = poles.diagonal()
+        rows = np.argsort(np.abs(diagonal) / self._sizes)[-_COMPARED:]
+        by_product = poles.matmat(unit_vectors(poles.n, rows).toarray())[rows].diagonal()
+        return bool(np.all(np.abs(by_product - diagonal[rows]) <= share * self._sizes[rows]))
+
+    @cached_property
+    def _sizes(self) -> Array:
+        return variable_sizes(self.form.sizes, self.diagonal)
+
+    def _below_floor(self) -> str | None:
+        return None if self._clears_floor() else "X is not PSD at each variable's own scale."
+
+    def _clears_floor(self) -> bool:
+        """By a factorisation where that is cheap, by the route's evidence where that suffices,
+        and otherwise by a count or probe of X scaled to a correlation matrix."""
+        draft, options, floor = self.draft, self.options, self.form.floor
+        X = (
+            add(self.G, draft.change)
+            if draft.diagonal is None and draft.array is None
+            else draft.operator
+        )
+        at_hand = X.storage == "dense" or (X.n <= LARGEST_CHOLESKY and X.storage not in OPAQUE)
+        at_hand &= 16 * X.n**2 <= options.memory
+        cheap = at_hand and (draft.array is not None or X.n <= LARGEST_CHOLESKY)
+        if not cheap and not self._slack():
+            return True
+        sizes, average, own = self._sizes, abs(self.diagonal.mean()), own_rtol(X, options.rtol)
+        if self.ignored and at_hand:
+            own = min(own, _VALID)
+        # A promise that the route's evidence covers would only lengthen the probe for the other.
+        in_doubt = [
+            t
+            for t in floor.tolerances(sizes, average, own)
+            if cheap or self._slack() > 1.001 * (t * options.least_weights).min()
+        ]
+        if not in_doubt:
+            return True
+        tolerance = np.min(in_doubt, axis=0)
+        above = add(X, floor.raised.negated())
+        if at_hand:
+            return has_cholesky(add(above, Diag(tolerance)), 0.0)
+        tau = float((tolerance / sizes).min())
+        scaled = add(above, Diag(tolerance - tau * sizes)).congruent(sp.diags_array(sizes**-0.5))
+        if draft.is_implicit:
+            scaled, tau = _written_out(scaled, tau / 10, options.memory), 0.8 * tau
+        verdict = certify(scaled, tau, options.rng, options.memory)
+        return isinstance(verdict, Evidence) and verdict.level != "unverified"
+
+    def _slack(self) -> float:
+        """How far below zero the route's evidence lets an eigenvalue be, in standard form."""
+        slack = self.outcome.evidence.slack
+        if slack is None and not self.ignored:
+            return 0.0
+        return max(slack or 0.0, self._rounding_of_w) + (self.ignored or 0.0)
+
+    @property
+    def _rounding_of_w(self) -> float:
+        return self.form.problem.rounding + 16 * EPS * float(np.abs(self.outcome.y).max(initial=0))
+
+    # The distance
+
+    @cached_property
+    def _weighted_change(self) -> Operator:
+        change, weighting = self.draft.change, self.options.weighting
+        change = change if weighting is None else change.congruent(weighting.root)
+        H = self.options.entry_weights
+        return change if H is None else entrywise(H, change)
+
+    @property
+    def _unmeasured(self) -> bool:
+        """An implicit X has no Gram matrix. Its route sums the objective from X's own poles."""
+        return self.draft.is_implicit and self.G.n > LARGEST_CHOLESKY
+
+    @cached_property
+    def objective(self) -> float:
+        draft = self.draft
+        if self._unmeasured:
+            measured = self.outcome.objective + self.form.problem.offset
+        else:
+            measured = frobenius(self._weighted_change, self.options.rtol / 100) ** 2 / 2
+        if draft.unscaled is not None:  # to first order; the iteration has bounded the second
+            measured -= float(self.y @ (draft.values - draft.unscaled))
+        return max(measured, 0.0)
+
+    @cached_property
+    def _tolerance(self) -> float:
+        """rtol of the objective, and what rounding does to it in the rows that changed."""
+        problem, outcome = self.form.problem, self.outcome
+        rounding = np.sqrt(problem.G.n) * problem.rounding
+        if self.options.entry_weights is not None:
+            rounding *= self.options.entry_weights.max()
+        if problem.sizes is not None and self.objective:
+            rows = self._weighted_change.matmat(problem.rng.standard_normal((problem.G.n, 4)))
+            shares = column_dots(rows.T, rows.T) + 1e-300
+            rounding *= np.sqrt(shares @ (problem.sizes / problem.sizes.max()) ** 2 / shares.sum())
+        rtol = max(self.options.rtol, outcome.objective_rtol)
+        return float(rtol * self.objective + rounding * (np.sqrt(2 * self.objective) + rounding))
+
+    @cached_property
+    def _route_bound(self) -> float:
+        """The route's bound; measured from X's objective instead, if its formula cancelled.
+
+        The route's gap does not cancel. Its X is exact for a G that is off by a rounding of W,
+        and that costs the objective only the square of that rounding.
+        """
+        outcome, offset = self.outcome, self.form.problem.offset
+        if self.ignored is not None:
+            return 0.0
+        error = abs(self.objective - outcome.objective - offset)
+        second_order = self.form.problem.G.n * self._rounding_of_w**2
+        if second_order < self._tolerance / 4 < error <= outcome.noise:
+            return self.objective - max(outcome.objective - outcome.bound, 0.0) - second_order
+        return max(outcome.bound + offset, 0.0)
+
+    def _off_optimum(self) -> str | None:
+        if self.draft.is_implicit and self.outcome.noise > self._tolerance:
+            return "Its distance from G is too small to be told from rounding."
+        excess = abs(self.objective - self._route_bound)
+        if excess <= self._tolerance:
+            return None
+        return (
+            f"Its objective, measured as {self.objective:.9g}, does not agree with the dual "
+            f"bound of {self._route_bound:.9g}."
+        )
+
+    @property
+    def bound(self) -> float:
+        """A lower bound for the caller's own floor, which may be below the one that was met."""
+        margin, bound = self.form.floor.margin, self._route_bound
+        if margin.any():
+            pull, weighting, H = (
+                self._weighted_change,
+                self.options.weighting,
+                self.options.entry_weights,
+            )
+            pull = pull if H is None else entrywise(H, pull)
+            pull = pull if weighting is None else pull.congruent(weighting.root)
+            multiplier = add(pull, self.constraints.A.adjoint(self.y))
+            bound -= float(margin @ np.abs(multiplier.diagonal()))
+        return max(bound, 0.0)
+
+
+def _written_out(operator: Operator, level: float, memory: float) -> Operator:
+    """With explicit factors, for an inertia count. As it is, for a probe, if they won't serve."""
+    terms = operator.terms()
+    try:
+        pairs = [eigenpairs_above(t, level, memory) for t in terms if isinstance(t, Resolvents)]
+    except ProblemTooLargeError:
+        return operator
+    explicit = add(
+        *(t for t in terms if not isinstance(t, Resolvents)),
+        *(Factored.weighted(*p) for p in pairs),
+    )
+    return explicit if distance(operator, explicit) <= 1.5 * level else operator

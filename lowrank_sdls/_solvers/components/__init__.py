@@ -1,0 +1,1 @@
+"""The route for a sparse problem that falls into independent parts."""

@@ -1,0 +1,1 @@
+"""The solver for `entry_weights`, which also fills in missing entries."""

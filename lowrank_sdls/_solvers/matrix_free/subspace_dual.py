@@ -1,0 +1,289 @@
+"""The dual restricted to a growing subspace: one eigensolve for the whole problem.
+
+The basis V always holds the constraint vectors and, for a factor model, the loadings. The dual
+with its matrix multiplier confined to V is small and dense, and is solved without a product
+with G. Its negative Ritz pairs then say how to enlarge V. Since the residuals are orthogonal
+to the constraint vectors, X in Schur form meets low-rank constraints exactly at every step.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._core.dense_dual import DenseDual, DensePoint
+from ..._core.problem import Point, Problem, Solution
+from ..._core.warm_start import ProbeRecord
+from ..._operators import Dense, Factored, add
+from ..._spectrum.basis import Basis
+from ..._spectrum.certify import Evidence, countable, factorable
+from ..._spectrum.eigensolvers import Backend, lanczos, negative_part, short_probe
+from ..._spectrum.ldl import ShiftedSolver
+from ..._spectrum.ritz import Ritz, davidson, jacobi_davidson
+from ..._support.types import EPS, Array
+from .cluster_shift import Raising
+from .count import settle, sharp_pairs
+from .dual import MatrixFreeDual
+from .schur import PartialPoint, raised_point, schur_point
+
+# Tuned for the fewest products on the sparse problems in benchmarks/. None affects a promise.
+_STARTS, _DENSE_STARTS = 4, 16  # of the first short probe; a dense product costs the same for both
+_MOST_STARTS = 128
+_MOST_ANCHORS = 500
+_GUARDS = 2  # when there is no telling how many more eigenvalues may turn negative
+_FIRST_CG_STEPS, _CG_GROWTH, _GROWING_SWEEPS = 6, 1.7, 12  # CG's limit, sweep by sweep
+_WARM_SWEEPS = 7  # where in that schedule a warm start enters
+_CG_REDUCTION = 0.1, 0.4  # the range of the factor by which one sweep cuts a residual
+_FLOAT32_SWEEPS = 30  # a run longer than this may be held back by float32
+_GUARD_SWEEPS, _SHARPENING_SWEEPS = 4, 16  # after these, a long probe is cheaper than waiting
+_DEEP = 4  # in units of τ: pairs this far down are worth sharpening for the probe of G
+_SHARP = 0.15  # a residual of this share of its depth passes `sharp_pairs`
+_ENTRY_REDUCTION = 0.3  # how far ahead of the shortfall constraints on entries want the residuals
+
+
+@dataclass(frozen=True, eq=False)
+class SubspacePoint(PartialPoint):
+    inner: DensePoint
+    stable: Factored | None  # the correction without cancellation, when that is needed
+
+    def solution(self) -> Solution:
+        plain = super().solution()
+        return plain if self.stable is None else plain._replace(correction=self.stable)
+
+
+def is_anchored(problem: Problem) -> bool:
+    """Whether G's factors, if it has any, belong in the basis. Too many cost more than products,
+    and are not needed for the count if G is known to be PSD."""
+    return problem.negatives != 0 or (problem.G.rank() or 0) <= _MOST_ANCHORS
+
+
+class SubspaceDual(MatrixFreeDual):
+    def __init__(
+        self, problem: Problem, backend: Backend, room: int, probe: ProbeRecord | None = None
+    ) -> None:
+        super().__init__(problem, backend, room, probe)
+        split = countable(problem.G, self.search.tau) if is_anchored(problem) else None
+        self._factors = None if split is None else split.factors
+        self._solver: ShiftedSolver | None = None
+        suits = problem.A.is_low_rank and is_anchored(problem)
+        if suits and (sparse := factorable(problem.G, self.search.tau, problem.memory)):
+            most = sparse[0].rest.columns.count + 3 * room
+            self._solver = ShiftedSolver.of(*sparse, self.search.tau, most)
+            self._factors = None if self._solver is None else self._solver.factors
+            self.prior.is_factorable = self._solver is not None
+        self._raising = Raising(problem, self.search)
+        self.basis = Basis(problem.G, (*(self._factors or ()), *problem.A.frames))
+        self._sweeps = 0
+        self._count = 0  # of negative pairs that the constraints cannot explain, at the last sweep
+        self._starts = _DENSE_STARTS if problem.G.storage == "dense" else _STARTS  # of a probe
+        if problem.A.is_low_rank and (self._factors is not None or problem.negatives == 0):
+            self._starts = 0  # an inertia count, or the guards, will find them all
+        self._restricted: DenseDual | None = None
+
+    def remember(self, vectors: Array) -> None:
+        self._grow(vectors)
+        self._sweeps, self._starts = _WARM_SWEEPS, 0
+
+    def _grow(self, directions: Array) -> bool:
+        self._restricted = None
+        return self.basis.extend(directions) > 0
+
+    @property
+    def restricted(self) -> DenseDual:
+        if self._restricted is None:
+            problem, basis = self.problem, self.basis
+            A = problem.A.seen_in(basis.size, basis.coordinates)
+            if problem.A.is_low_rank:  # then it is a problem of the same kind, only small
+                small = problem.in_basis(Dense(basis.projected), A)
+                self._restricted = DenseDual(
+                    replace(small, box=problem.box.shifted(-self._raising.excess))
+                )
+            else:
+                self._restricted = DenseDual(problem, (basis.projected, A))
+            self._restricted.final = False
+        return self._restricted
+
+    def at(self, y: Array) -> SubspacePoint:
+        return self.lift(self.restricted.at(y))
+
+    def lift(self, inner: Point) -> SubspacePoint:
+        """The full-size X for a point of the restricted dual."""
+        assert isinstance(inner, DensePoint)
+        problem, y = self.problem, inner.y
+        rounding = max(problem.rounding, 16 * EPS * np.abs(y).max(initial=0.0))
+        count = int(np.count_nonzero(inner.eigenvalues < -rounding))
+        self.search.admit(count)
+        kept = slice(count + self._guards(inner, count))
+        vectors = self.basis.lift(inner.eigenvectors[:, kept])
+        ritz = Ritz.of(problem.shifted(y), inner.eigenvalues[kept], vectors, rounding)
+        sizes = np.minimum(problem.box.lower_size, problem.box.upper_size)
+        cancels = problem.A.is_low_rank and np.any(10 * rounding > problem.rtol * sizes)
+        if self._raising.edge is not None and not cancels:
+            return self._raised(inner, ritz)
+        if self._raising.excess.any():  # the raising has just ended
+            self._raising.excess, self._restricted = np.zeros(problem.A.m), None
+        if cancels:
+            ritz = replace(ritz, residuals=ritz.residuals - self.basis.inside(ritz.residuals))
+        point = schur_point(problem, y, ritz, self.search.tau)
+        values = inner.values if problem.A.is_low_rank else point.values
+        return SubspacePoint(
+            *(y, values, inner.smooth, inner.noise, point.gap),
+            *(problem, ritz, point.root, point.exact, inner),
+            self._without_cancellation(inner, point) if cancels else None,
+        )
+
+    def _raised(self, inner: DensePoint, ritz: Ritz) -> SubspacePoint:
+        """The next restricted problem allows for what the raising does to the constraints."""
+        least = self._raising.least_lift(inner, ritz.values.size)
+        point = raised_point(self.problem, inner.y, ritz, least)
+        self._raising.excess, self._restricted = point.values - inner.values, None
+        found = inner.y, point.values, inner.smooth, inner.noise, point.gap
+        return SubspacePoint(
+            *found, self.problem, ritz, point.root, point.exact, inner, None, annihilates=False
+        )
+
+    def _guards(self, inner: DensePoint, count: int) -> int:
+        """As many as could still turn negative, or a few when there is no telling."""
+        if self._raising.edge is not None:
+            return max(
+                int(np.count_nonzero(inner.eigenvalues < self._raising.edge)) - count, count // 4
+            )
+        if not self.problem.A.is_low_rank:
+            return _GUARDS
+        if self._factors is not None:
+            return 0  # the inertia count supplies what is missing
+        return max((self.prior.pushed_down(inner.y) or 0) - count, 0)
+
+    def _without_cancellation(self, inner: DensePoint, point: PartialPoint) -> Factored:
+        """X − G as V(X̃ − G̃)Vᵀ − QRᵀ − RQᵀ + R|Λ|⁻¹Rᵀ.
+
+        A variance squeezed to ε takes a multiplier near 1/√ε, and −A*y then all but cancels
+        against the negative part. No term here is larger than G.
+        """
+        count = point.ritz.count
+        coupling = -inner.eigenvectors[:, :count] * point.exact
+        core = np.block(
+            [
+                [inner.positive_part() - self.basis.projected, coupling],
+                [coupling.T, np.diag(point.exact / -point.ritz.values[:count])],
+            ]
+        )
+        V = self.basis.lift(np.eye(self.basis.size))
+        return Factored(np.hstack([V, point.ritz.residuals[:, :count]]), core)
+
+    def expand(self, point: SubspacePoint) -> bool:
+        """Enlarge the basis where the point needs it. False if nothing new was found."""
+        ritz, W = point.ritz, self.problem.shifted(point.y)
+        if self._raising.is_called_for(point, self.prior, self._sweeps) and self._gather_crowd(
+            point
+        ):
+            return True
+        self._raising.review(point)
+        targets = self._targets(point)
+        chosen = np.flatnonzero(ritz.errors > targets)
+        split = W.split() if self._factors is not None else None
+        if self.backend is not lanczos and ritz.count > chosen.min(initial=ritz.count):
+            wanted = max(0.1 * ritz.errors[: ritz.count].max(), targets[: ritz.count].min())
+            guards = ritz.values.size - ritz.count
+            corrections = self.backend(W, ritz.vectors, guards, wanted, self.search).vectors
+        elif self._solver is not None:
+            corrections = self._solver.solve(ritz.residuals[:, chosen], -ritz.values[chosen])
+        elif split is not None:
+            corrections = davidson(
+                split.without_negatives(self.search.tau / 2).diagonal, ritz, chosen, self.search.tau
+            )
+        else:
+            reduction = np.clip(0.5 * targets[chosen] / ritz.errors[chosen], *_CG_REDUCTION)
+            single = self.search.single and self._sweeps < _FLOAT32_SWEEPS
+            corrections = jacobi_davidson(W, ritz, chosen, reduction, self._steps, single)
+        if self._starts:
+            # Several starts may find the same direction, so go by what the last ones added.
+            pushed = self.prior.pushed_down(point.y) if self.problem.A.is_low_rank else None
+            unexplained = max(ritz.count - (pushed or 0), 0)
+            width = (
+                min(2 * (unexplained - self._count), _MOST_STARTS) if self._sweeps else self._starts
+            )
+            found = self._short_probe(point, width) if width > 0 else corrections[:, :0]
+            corrections = np.hstack([corrections, found])
+            self._starts, self._count = found.shape[1], unexplained
+        self._sweeps += 1
+        self.basis.restart(point.inner.eigenvectors[:, : ritz.values.size])
+        return self._grow(corrections) or not point.annihilates  # then y has yet to catch up
+
+    def _gather_crowd(self, point: SubspacePoint) -> bool:
+        """Add the span of a crowd around zero to the basis, if there is one not yet in hand."""
+        raising = self._raising
+        if not raising.may_look(self._sweeps) or point.stable is not None:
+            return False
+        if self._solver is not None:  # the factorisation has found them already
+            raising.edge = raising.least_lift(point, point.ritz.count)
+            return True
+        if (crowd := raising.gather(point)) is None:
+            return False
+        self.basis.restart(point.inner.eigenvectors[:, : point.ritz.values.size])
+        self._grow(crowd)
+        self._sweeps, self._starts = max(self._sweeps, _GROWING_SWEEPS - 2), 0
+        self.prior.may_be_psd = False
+        return True
+
+    def _short_probe(self, point: SubspacePoint, starts: int) -> Array:
+        return short_probe(add(self.problem.G, point.solution().correction), starts, self.search)
+
+    @property
+    def _steps(self) -> int:
+        """CG's limit. Early on y is still moving, and an accurate correction would be wasted."""
+        return int(_FIRST_CG_STEPS * _CG_GROWTH ** min(self._sweeps, _GROWING_SWEEPS))
+
+    def _targets(self, point: SubspacePoint) -> Array:
+        """The residual norm at which each pair stops needing work."""
+        problem, ritz = self.problem, point.ritz
+        depth = -ritz.values[: ritz.count]
+        if not point.annihilates:
+            return self._raising.targets(point)
+        share = problem.allowance(point.bound(problem.box)) / (2 * max(ritz.count, 1))
+        targets = np.sqrt(np.minimum(share, depth * np.sqrt(share)))
+        shallow = depth <= self.search.tau  # these may instead stay out of Schur form
+        targets[shallow] = np.maximum(0.1 * targets, share / depth)[shallow]
+        if self.prior.needs_probe:
+            targets = np.minimum(targets, _SHARP * np.maximum(depth, _DEEP * self.search.tau))
+        if not problem.A.is_low_rank:  # constraints on entries feel R to first order
+            worst = ritz.errors[: ritz.count].max(initial=0.0)
+            targets = np.minimum(
+                targets, _ENTRY_REDUCTION * worst / max(problem.shortfall(point), 1.0)
+            )
+        # A guard is at rest once its error bar no longer reaches below zero.
+        guards = ritz.values[ritz.count :] + self.search.tau
+        return np.asarray(np.maximum(np.concatenate([targets, guards]), problem.rounding))
+
+    def verify(self, point: Point) -> Evidence | None:
+        assert isinstance(point, SubspacePoint)
+        if self._worth_another_sweep(point) and self.expand(point):
+            return None
+        verdict = settle(point, self.prior)
+        if isinstance(verdict, Evidence):
+            return verdict
+        if self._factors is None and not self.prior.may_be_psd and self._gather_crowd(point):
+            self._grow(verdict)
+            return None
+        if verdict.shape[1] == 1 and self._factors is None:  # where there is one, look for more
+            X = add(self.problem.G, point.solution().correction)
+            rough = 1e-2 * self.problem.norm
+            more = negative_part(self.backend, X, verdict, rough, self.search).ritz
+            verdict = np.hstack([verdict, more.vectors[:, : more.count]])
+            self._starts = max(self._starts, 2 * more.count - 2)
+        if self._grow(verdict):
+            return None
+        return Evidence("unverified", "X has a negative direction that rounding will not resolve")
+
+    def _worth_another_sweep(self, point: SubspacePoint) -> bool:
+        """Whether more work on the pairs in hand may spare a long probe."""
+        if self._factors is not None or self._raising.edge is not None:
+            return False
+        tau, ritz = self.search.tau, point.ritz
+        if self._starts and point.ritz.count != self.prior.ceiling(point.y):
+            return True
+        if self.prior.needs_probe and self._sweeps < _SHARPENING_SWEEPS:
+            blunt = ~sharp_pairs(point, tau)[0]
+            if np.any(blunt & (ritz.values[: ritz.count] < -_DEEP * tau)):
+                return True
+        restless = ritz.errors[ritz.count :] > ritz.values[ritz.count :] + tau
+        return bool(restless.any()) and self._sweeps < _GUARD_SWEEPS

@@ -1,0 +1,82 @@
+"""Writing down an X that is a model of its own, and checking it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._input.constraint_set import ConstraintSet
+from ..._input.form import Form
+from ..._input.input_matrix import InputMatrix
+from ..._operators import OPAQUE, Diag, Factored, Operator, Split, add
+from ..._pipeline.audit import Audit
+from ..._pipeline.draft import Draft
+from ..._presolve.scales import LARGEST_CHOLESKY
+from ..._presolve.standard_form import StandardForm
+from ..._support.linalg import dense, side_by_side
+from ..._support.types import EPS
+from .rules import model_in
+
+
+def model_draft(
+    model: Split, asked: Form, given: InputMatrix, constraints: ConstraintSet, form: StandardForm
+) -> Draft:
+    """Kept loadings are the caller's own, untouched by the weights' round trip."""
+    model, G = form.model_to_caller(model), given.operator
+    common, own = Factored(model.factors[0], model.core), Diag(model.diagonal)
+    change: Operator = add(common, own, G.negated())
+    if asked.has_given_loadings:
+        before = model_in(given)
+        common = Factored(side_by_side(before.factors), model.core)
+        rest = (term.negated() for term in G.terms() if not isinstance(term, Factored))
+        change = add(Factored(common.factor, model.core - before.core), own, *rest)
+    X, exact = add(common, own), form.diagonal
+    if exact is not None and np.any(np.abs(X.diagonal() - exact) > 1e-11 * form.sizes):
+        exact = None
+    return Draft(X, (), change, constraints.A.measure(X), diagonal=exact)
+
+
+@dataclass(frozen=True, eq=False)
+class ModelAudit(Audit):
+    """X is PSD by its form. Where that is not convex, the bound need not reach the objective."""
+
+    def _cancels(self) -> str | None:
+        return None
+
+    def _clears_floor(self) -> bool:
+        split = self.draft.base.split()
+        assert split is not None
+        core = split.core
+        scale = np.sqrt(np.where(core.diagonal() > 0, core.diagonal(), 1.0))
+        least = np.linalg.eigvalsh(dense(core) / scale / scale[:, None]).min(initial=0.0)
+        low = self.options.floor.diagonal() * (1 - 4 * EPS)
+        return bool(least >= -1e3 * len(core) * EPS and np.all(split.diagonal >= low))
+
+    @property
+    def _unmeasured(self) -> bool:
+        """It would take n products again."""
+        return self.G.storage in OPAQUE and self.G.n > LARGEST_CHOLESKY
+
+    @cached_property
+    def _route_bound(self) -> float:
+        return max(self.outcome.bound, 0.0)
+
+    def _off_optimum(self) -> str | None:
+        outcome, allowed = self.outcome, self._tolerance + 2 * self.outcome.noise
+        reference = self._route_bound if self.options.form.is_convex else outcome.objective
+        # Under large multipliers, an X that misses the bounds within rtol can undercut the bound.
+        values = self.draft.values
+        bought = float(np.abs(self.y) @ np.abs(values - self.constraints.box.clip(values)))
+        undercut = self._route_bound - self.objective - 2 * bought
+        if max(abs(self.objective - reference), undercut) <= allowed:
+            return None
+        return (
+            f"Its objective, measured as {self.objective:.9g}, does not agree with the iteration's "
+            f"{self.outcome.objective:.9g} and the lower bound of {self._route_bound:.9g}."
+        )
+
+    @property
+    def bound(self) -> float:
+        """Lowering X by the floor's margin moves it by that margin's norm at most."""
+        shift = np.linalg.norm(self.form.floor.margin * self.options.least_weights)
+        return float(max(np.sqrt(2 * self._route_bound) - shift, 0.0) ** 2 / 2)

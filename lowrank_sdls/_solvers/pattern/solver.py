@@ -1,0 +1,147 @@
+"""The nearest matrix on a given sparsity pattern.
+
+The method is in `_pattern`. A small problem can also be an ordinary one for Newton's method, with
+the other entries constrained to zero. Either way the answer is exactly on the pattern and PSD
+at any tolerance, and is judged against a dual bound.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..._constraints import Box, ConstraintMap, Terms
+from ..._core.driver import Outcome
+from ..._core.method import Method
+from ..._core.monitor import Monitor, Status
+from ..._core.problem import Problem
+from ..._core.warm_start import WarmStart
+from ..._operators import Dense, Sparse
+from ..._pipeline.remedies import low_rank_contradiction
+from ..._pipeline.solver import Plan, Route, Task, Variant
+from ..._spectrum.certify import BY_EIGENVALUES
+from ..._support.types import EPS, Array
+from ..dense import solve_densely
+from ..entry_weights.solver import ENTRY_BYTES, EntryWeighting, solve_weighted
+from . import iteration as solver
+from .problem import Pattern, Program
+
+SMALL_PATTERN = 500
+"""Up to this size the objective is held to rtol, with Newton's method standing by."""
+
+_TINY_PATTERN, _TIGHT = 100, 1e-7  # Newton goes first below either; at n = 400 it takes a minute
+_FEW_VECTORS = 300  # a problem on their span takes a second or so
+_ROW_BYTES = 2000  # for one panel of R, with its velocity and a trial panel
+
+
+@dataclass(frozen=True, eq=False)
+class KeptPattern(Variant):
+    pattern: Pattern
+    objective_rtol: float  # for a large problem
+
+    def objection(self, method: Method) -> str:
+        return "keep_pattern has a method of its own"
+
+
+class PatternRoute(Route):
+    name = "pattern"
+    always_valid = True
+
+    def plan(self, task: Task) -> Plan | None:
+        problem, kept, reason = task.problem, task.variant, "keep_pattern is set"
+        if not isinstance(kept, KeptPattern):
+            return None
+        n, pattern = problem.G.n, kept.pattern
+        memory = float(ENTRY_BYTES * n**2)
+        if n <= SMALL_PATTERN and memory <= problem.memory:
+            is_newton_first = n <= _TINY_PATTERN or problem.rtol < _TIGHT
+            run = _by_newton if is_newton_first else _by_either
+            return Plan(self, reason, memory, partial(run, task, pattern))
+        memory = solver.ENTRY_BYTES * (pattern.allowed.nnz + n) / 2 + _ROW_BYTES * n
+        return self.offer(
+            task, reason, memory, partial(_by_ascent, task, pattern, kept.objective_rtol)
+        )
+
+
+def _by_ascent(task: Task, pattern: Pattern, rtol: float, monitor: Monitor) -> Outcome:
+    problem = task.problem
+    is_few = 0 < problem.A.rank <= _FEW_VECTORS
+    if is_few and (ray := low_rank_contradiction(problem)) is not None:
+        return Outcome.before_starting(problem, Status.INFEASIBLE, "newton", ray)
+    return solver.solve(Program(problem, pattern), rtol, task.warm_start, monitor)
+
+
+def _by_either(task: Task, pattern: Pattern, monitor: Monitor) -> Outcome:
+    outcome = _by_ascent(task, pattern, task.problem.rtol, monitor)
+    return _by_newton(task, pattern, monitor) if outcome.gave_up(monitor) else outcome
+
+
+def _by_newton(task: Task, pattern: Pattern, monitor: Monitor) -> Outcome:
+    problem, program = task.problem, Program(task.problem, pattern)
+    m, triangle = problem.A.m, program.triangle
+    rows, cols = np.nonzero(np.triu(pattern.allowed.toarray() == 0, 1))
+    padded = _with_zeros(program, rows, cols)
+    G = padded.G.toarray()
+    if pattern.weights is None:
+        start = _earlier_multipliers(program, task.warm_start, rows, cols)
+        outcome = solve_densely(padded, start, monitor)
+    else:
+        H = triangle.matrix(np.sqrt(program.squares)).toarray()
+        outcome = solve_weighted(padded, EntryWeighting(H, G, None), monitor)
+    if outcome.ray is not None:
+        return Outcome.before_starting(problem, outcome.status, outcome.method, outcome.ray[:m])
+    array = G if outcome.solution.array is None else outcome.solution.array
+    x = program.clip(array[triangle.rows, triangle.cols] - program.lift)
+    x = program.raised(x, _deficit(triangle.matrix(x).toarray()))
+    status, objective, bound = outcome.status, program.objective(x), max(outcome.bound, 0.0)
+    if status in (Status.CONVERGED, Status.STALLED, Status.MAX_ITERATIONS):
+        allowed = program.allowance(bound, problem.rtol) + outcome.noise
+        if objective - bound <= allowed and program.misses(x)[1] <= problem.rtol / 2:
+            status = Status.CONVERGED
+        elif status is Status.CONVERGED:
+            status = Status.STALLED
+    found = outcome.y[:m], program.solution(x), objective, bound
+    values, vectors = np.linalg.eigh(padded.shifted(outcome.y).toarray())
+    warm = WarmStart(outcome.y[:m], vectors[:, values < 0] * np.sqrt(-values[values < 0]))
+    return Outcome(status, "newton", *found, BY_EIGENVALUES, warm_start=warm, noise=outcome.noise)
+
+
+def _with_zeros(program: Program, rows: Array, cols: Array) -> Problem:
+    """The problem in X + lift, with these entries of X constrained to zero.
+
+    What is left on them ends up on the diagonal, so they are held tighter than the rest.
+    """
+    problem, n, matrix = program.problem, program.triangle.n, program.triangle.matrix
+    zeros = ConstraintMap.stack(n, [Terms.one_each(n, None, rows, cols)])
+    A = ConstraintMap.stack(n, [program.A, zeros.scaled(np.full(rows.size, np.sqrt(2)))])
+    at_zero = Box.equal(np.zeros(rows.size), np.full(rows.size, problem.norm / n))
+    box = Box.stack(program.whole_box, at_zero).shifted(A.measure(Sparse(matrix(program.lift))))
+    G, rtol = Dense(matrix(program.target + program.lift).toarray()), max(problem.rtol / 100, 1e-12)
+    padded = replace(problem, G=G, A=A, box=box, initial=A.measure(G), rtol=rtol, rescaled="no")
+    return padded.with_few_entries_framed()
+
+
+def _earlier_multipliers(
+    program: Program, warm: WarmStart, rows: Array, cols: Array
+) -> Array | None:
+    """The zeros' own follow from the cone's, whose root an earlier run left in `vectors`."""
+    if warm.y is None or warm.vectors is None:
+        return None
+    left = warm.vectors @ warm.vectors.T - program.problem.A.adjoint(warm.y).toarray()
+    return np.concatenate([warm.y, np.zeros(program.A.m - warm.y.size), 2**0.5 * left[rows, cols]])
+
+
+def _deficit(X: Array) -> Array:
+    """What to add to the diagonal to make X PSD, at each variable's own scale.
+
+    The least eigenvalue decides that, unless it is lost in the rounding of the largest.
+    """
+    values = np.linalg.eigvalsh(X)
+    rounding = 8 * EPS * np.abs(values).max()
+    if abs(values[0]) < rounding:
+        sizes = np.maximum(np.abs(X.diagonal()), EPS**2 * rounding)
+        scaled = X / np.sqrt(sizes) / np.sqrt(sizes)[:, None]
+        own = max(-np.linalg.eigvalsh(scaled)[0], 0.0) * sizes
+        if own.max() < 2 * rounding:
+            return np.asarray(own)
+    return np.full(len(X), max(rounding - values[0], 0.0))

@@ -1,0 +1,1 @@
+"""The route for diagonal plus low rank, which writes X as a sum of resolvents."""

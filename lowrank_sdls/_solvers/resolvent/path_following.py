@@ -1,0 +1,77 @@
+"""Newton's method along the central path, for diagonal plus low rank.
+
+That dual exists only with a barrier. Its steps are bent row by row, which also carries them to the
+next μ, so μ can fall as soon as the gain that is left is below the barrier's own gap.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ..._core.method import MethodOn
+from ..._core.quadratic_model import model_step
+from ..._support.types import Array
+from .dual import StructuredDual, StructuredPoint
+
+# Tuned on the factor models in benchmarks/; a factor of three in any changes a step or two.
+_FIRST_EPSILON, _WARM_EPSILON = 0.1, 1e-3  # of a typical variance
+_CENTRED = 1.0  # the predicted gain, in units of nμ, below which μ falls
+_SHRINK, _DEEPEST_SHRINK = 0.03, 1e-4
+_FORCING = 0.03
+
+
+@dataclass(frozen=True)
+class Interior(MethodOn[StructuredDual]):
+    name = "central-path"
+    maxiter = 150
+
+    def iterate(self, dual: StructuredDual, start: Array | None) -> Iterator[StructuredPoint]:
+        problem = dual.problem
+        if start is None or not dual.mu:
+            epsilon = _FIRST_EPSILON if start is None else _WARM_EPSILON
+            dual.aim((epsilon * dual.typical) ** 2 / 4)
+        # Contradictory constraints give multipliers so large that a core is singular to rounding.
+        try:
+            point = dual.at(problem.start_without_cone if start is None else start)
+        except LinAlgError:
+            point = dual.at(np.zeros(problem.A.m))
+        with suppress(LinAlgError):
+            yield from _path(dual, point)
+
+
+def _path(dual: StructuredDual, point: StructuredPoint) -> Iterator[StructuredPoint]:
+    problem, box, n = dual.problem, dual.problem.box, dual.problem.G.n
+    while True:
+        yield point
+        gradient = float(np.linalg.norm(box.ascent(point.y, point.values)))
+        damping = gradient / (1e4 * (problem.norm + np.linalg.norm(point.y)))
+        target = model_step(point.hessian(), box, point.y, point.values, damping, _FORCING)
+        left = point.predicted_gain(target, box) / (n * dual.mu)
+        if left < _CENTRED and dual.is_stale(point):
+            shrink = float(np.clip(0.3 * left, _DEEPEST_SHRINK, _SHRINK))
+            dual.aim(max(shrink * dual.mu, dual.last_mu(point)), point)
+            point = dual.at(point.bent(target, dual.mu))
+        elif (found := _search(dual, point, target)) is not None:
+            point = found
+        else:
+            return
+
+
+def _search(dual: StructuredDual, point: StructuredPoint, target: Array) -> StructuredPoint | None:
+    """The first point on the bent step that gains a tenth of what its slope predicts."""
+    box, length, straight = dual.problem.box, 1.0, target
+    for _ in range(12):
+        y = point.bent(straight, dual.mu)
+        if point.predicted_gain(y, box) <= 0:
+            y = straight
+        if (predicted := point.predicted_gain(y, box)) <= 0:
+            return None
+        trial = dual.at(y)
+        if (gain := point.gain(trial, box)) > 0.1 * predicted:
+            return trial
+        length *= float(np.clip(0.5 * predicted / (predicted - gain), 0.1, 0.6))
+        straight = point.y + length * (target - point.y)
+    return None
