@@ -106,7 +106,7 @@ def project_conic(
     first = evaluate(np.zeros(b.size))
     steps = itertools.chain([first], bfgs_steps(evaluate, box, first, QuasiNewton().memory))
     for nit, found in enumerate(steps):
-        violation = float(box.violation(found.values).max(initial=0.0))
+        violation = box.worst_violation(found.values)
         residual = np.maximum(np.abs(found.values - box.lower) - 16 * EPS * natural, 0.0)
         error = np.abs(found.y) @ residual + residual @ residual / 2
         success = violation <= rtol and error <= MARGIN * rtol * np.sum((found.x - c) ** 2) / 2

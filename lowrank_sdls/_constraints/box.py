@@ -61,6 +61,13 @@ class Box:
         excess = values - self.clip(values)
         return np.asarray(np.abs(excess) / self.pressed_size(excess))
 
+    def worst_violation(self, values: Array) -> float:
+        return float(self.violation(values).max(initial=0.0))
+
+    def residual(self, values: Array) -> float:
+        """The Euclidean distance from the values to the box."""
+        return float(np.linalg.norm(values - self.clip(values)))
+
     def pressed(self, y: Array, otherwise: Array | float = 0.0) -> Array:
         """The bound that each multiplier presses on."""
         return np.where(y > 0, self.upper, np.where(y < 0, self.lower, otherwise))

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._constraints import ConstraintMap
-from .._operators import Diag, Factored, add
+from .._operators import Factored, add
 from .._spectrum.certify import BY_EIGENVALUES, Evidence
 from .._support.eigen import eigh, graded_eigh
 from .._support.types import EPS, Array, fits_float32
@@ -167,8 +167,3 @@ class DenseDual(Dual):
             self._single = False
             return None
         return BY_EIGENVALUES
-
-
-def untouched(problem: Problem) -> Solution:
-    """X = G, for a run that ends before its first point."""
-    return Solution(Diag(np.zeros(problem.G.n)))

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._support.deadline import checking
 
@@ -58,6 +58,15 @@ class Step:
     dual_bound: float
     nmatvec: int
     time: float
+
+
+class Progress(NamedTuple):
+    """The part of a `Step` that an iteration knows."""
+
+    residual: float
+    violation: float
+    objective: float
+    bound: float
 
 
 class Halt(Exception):
@@ -149,13 +158,14 @@ class Monitor:
             raise Halt(Status.MAX_ITERATIONS)
         self.check_time()
 
-    def record(self, residual: float, violation: float, objective: float, bound: float) -> None:
-        nit = len(self.history) + 1
-        step = Step(nit, residual, violation, objective, bound, self.nmatvec, self._elapsed)
+    def record(self, progress: Progress) -> None:
+        step = Step(len(self.history) + 1, *progress, self.nmatvec, self._elapsed)
         self.history.append(step)
         if self._bar is not None:
-            gap = abs(objective - bound) / (objective or 1.0)
-            self._bar.set_postfix(violation=f"{violation:.1e}", gap=f"{gap:.1e}", refresh=False)
+            gap = abs(step.objective - step.dual_bound) / (step.objective or 1.0)
+            self._bar.set_postfix(
+                violation=f"{step.violation:.1e}", gap=f"{gap:.1e}", refresh=False
+            )
             self._bar.update()
         if self.callback is not None:
             try:

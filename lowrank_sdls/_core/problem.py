@@ -13,6 +13,7 @@ from .._constraints.overlap import gram_solver
 from .._operators import Operator, Split, add
 from .._spectrum.certify import Evidence
 from .._support.types import EPS, TINY, Array, Matrix
+from .monitor import Progress
 from .quadratic_model import Hessian, model_step
 from .warm_start import WarmStart
 
@@ -104,8 +105,10 @@ class Problem:
         promised = min(self.rtol * self.psd_ratio * trace / self.G.n, self.psd_cap)
         return max(promised / 2, self.rounding / 4)
 
-    def violation(self, point: "Point") -> float:
-        return float(self.box.violation(point.values).max(initial=0.0))
+    def progress(self, values: Array, objective: float, bound: float) -> Progress:
+        return Progress(
+            self.box.residual(values), self.box.worst_violation(values), objective, bound
+        )
 
     def shortfall(self, point: "Point") -> float:
         """By what factor a point misses the promises on constraints and objective; ≤ 1 passes.
@@ -123,7 +126,7 @@ class Problem:
         beyond = np.maximum(slack - 16 * EPS * largest, 0.0)
         first = max(float(np.abs(y) @ beyond), abs(float(y @ np.copysign(slack, ascent))))
         second = float(outside @ outside) / 2
-        infeasibility = self.violation(point) / (MARGIN * self.rtol)
+        infeasibility = self.box.worst_violation(point.values) / (MARGIN * self.rtol)
         if self.rescaled != "no":
             spectral = self.norm + np.sqrt(2 * point.objective)  # about ‖X‖₂ and ‖N‖₂ together
             reach = min(np.abs(values).sum(), spectral) + largest

@@ -13,11 +13,11 @@ from .._core.dense_dual import DENSE_BYTES
 from .._core.method import Method, MethodOn
 from .._core.monitor import Monitor
 from .._matrices.matrix import StructuredMatrix
+from .._methods.proximal_point import WEIGHTED_BYTES
 from .._operators import Diag, Operator, Sparse
 from .._reading.scalars import flag, in_range, one_of
 from .._reading.space import Space
 from .._reading.symmetry import read_symmetric
-from .._solvers.entry_weights.solver import ENTRY_BYTES
 from .._spectrum.backends import BACKENDS
 from .._spectrum.primme_backend import import_primme
 from .._support.eigen import eigh
@@ -188,7 +188,7 @@ def read_entry_weights(value: Any, space: Space, memory: float, stays_sparse: bo
             "A vector passed as weights keeps G's structure. For a sparse G, keep_pattern=True "
             "takes entry_weights at any size."
         )
-        require(ENTRY_BYTES * space.n**2, memory, f"entry_weights at n = {space.n:,}", remedy)
+        require(WEIGHTED_BYTES * space.n**2, memory, f"entry_weights at n = {space.n:,}", remedy)
     given = read_symmetric(value, "entry_weights", space)[0]
     H = sp.csr_array(given.toarray() if given.storage == "dense" else given.tosparse())
     H.eliminate_zeros()

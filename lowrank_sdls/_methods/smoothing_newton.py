@@ -64,7 +64,7 @@ class SmoothingNewton(MethodOn[DenseDual]):
 def _presentable(dual: DenseDual, point: DensePoint) -> DensePoint:
     """Near the end, clear the dust that Newton's method leaves on the slack multipliers."""
     box = dual.problem.box
-    if dual.problem.violation(point) > dual.problem.rtol:
+    if dual.problem.box.worst_violation(point.values) > dual.problem.rtol:
         return point
     y = np.where(box.prox(point.y, point.values, 1.0) * point.y > 0, point.y, 0.0)
     y = np.where(box.equality, point.y, y)

@@ -72,7 +72,7 @@ class Answering:
         if (H := self.options.entry_weights) is not None:
             distance /= H.max() or 1.0
         rounding = np.sqrt(problem.G.n) * problem.rounding
-        holds = constraints.box.violation(constraints.initial).max(initial=0) <= rtol / 4
+        holds = constraints.box.worst_violation(constraints.initial) <= rtol / 4
         if converged and holds and distance**2 <= rounding**2 + 2 * outcome.noise:
             unchanged = replace(Draft.unchanged(self.given, constraints), diagonal=form.diagonal)
             yield Audit(unchanged, *context, ignored=distance if H is None else np.inf)
@@ -159,7 +159,7 @@ class Answering:
             memory=self.options.memory,
             factor_labels=given.factor_labels if keeps_factors else None,
         )
-        violation = float(box.violation(draft.values).max(initial=0.0))
+        violation = box.worst_violation(draft.values)
         if status is Status.CONVERGED:
             bound = min(bound, objective)  # a lower bound stays one when it is lowered
         return Result(

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core.driver import Outcome, converge
+from .._core.driver import Outcome
+from .._core.dual_ascent import converge
 from .._core.infeasibility import Infeasible, proves
 from .._core.monitor import Monitor, Status
 from .._core.problem import Problem
@@ -48,7 +49,7 @@ def _follow(plan: Plan, task: Task, monitor: Monitor) -> Outcome:
         and method.spectrum == "negative"
         and (ray := low_rank_contradiction(problem)) is not None
     ):
-        return Outcome.before_starting(problem, Status.INFEASIBLE, method.name, ray)
+        return Outcome.unsolved(problem, Status.INFEASIBLE, method.name, ray)
     outcome = plan.run(monitor)
     # A proof found on combinations of the variables does not know each one's own scale.
     if outcome.ray is None or problem.sizes is None or task.variant or proves(problem, outcome.ray):

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from .._core.dense_dual import DenseDual
 from .._core.driver import Outcome, drive
+from .._core.dual_ascent import DualAscent
 from .._core.method import Method
 from .._core.monitor import Monitor
 from .._core.problem import Problem
@@ -61,4 +62,6 @@ def solve_densely(
     method = method or Newton()
     is_newton = isinstance(method, Newton)
     polish = is_newton and problem.G.n <= _WORTH_POLISHING
-    return drive(method, DenseDual(problem, mixed=is_newton), start, monitor, polish=polish)
+    return drive(
+        DualAscent(method, DenseDual(problem, mixed=is_newton), start, polish=polish), monitor
+    )

@@ -137,7 +137,7 @@ def _lifted(call: Call, small: Result, change: Factored) -> Result:
         S = sp.diags_array(np.sqrt(np.divide(diagonal, found, out=0 * found, where=found > 0)))
         base, added = base.congruent(S), tuple(term.congruent(S) for term in added)
         values = constraints.A.measure(add(base, *added))
-    violation = float(constraints.box.violation(values).max(initial=0.0))
+    violation = constraints.box.worst_violation(values)
     status, message = small.status, f"Converged on the {ROUTE} route, as {REASON}."
     evidence = Evidence(small.certificate.psd, small.certificate.evidence)
     if not small.success:

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ..._core.driver import Outcome, drive
+from ..._core.dual_ascent import DualAscent
 from ..._core.monitor import Halt, Monitor, Status
 from ..._core.problem import Problem, Solution
 from ..._core.warm_start import WarmStart
@@ -76,7 +77,7 @@ def _piece(whole: Task, indices: Array, sizes: Array, own: Array) -> _Piece:
     @own_threads()
     def run_batch(monitor: Monitor) -> Outcome:
         dual = BlockDual(problem, Batches.of(np.arange(indices.size), sizes))
-        return drive(Newton(), dual, start, monitor)
+        return drive(DualAscent(Newton(), dual, start), monitor)
 
     return _Piece(indices, own, problem, BLOCK_BYTES * float(np.sum(sizes**2.0)), None, run_batch)
 
@@ -112,10 +113,10 @@ def _solve(problem: Problem, pieces: list[_Piece], monitor: Monitor) -> Outcome:
         try:
             outcome = run_part(monitor)
         except Halt as halt:
-            outcome = Outcome.before_starting(part, halt.status, method)
+            outcome = Outcome.unsolved(part, halt.status, method)
         if outcome.ray is not None:
             ray = np.bincount(own, outcome.ray, m)
-            return Outcome.before_starting(problem, Status.INFEASIBLE, outcome.method, ray)
+            return Outcome.unsolved(problem, Status.INFEASIBLE, outcome.method, ray)
         y[own], objective, bound = outcome.y, objective + outcome.objective, bound + outcome.bound
         noise += outcome.noise
         slacks += [] if outcome.evidence.slack is None else [outcome.evidence.slack]
@@ -126,9 +127,17 @@ def _solve(problem: Problem, pieces: list[_Piece], monitor: Monitor) -> Outcome:
             status, evidence, note = outcome.status, UNVERIFIED, outcome.note
         if status in (Status.STOPPED, Status.TIME_LIMIT, Status.MAX_ITERATIONS):
             break
-    found = y, Solution(_merged(n, corrections)), objective, bound
-    evidence = evidence._replace(slack=max(slacks, default=None))
-    return Outcome(status, method, *found, evidence, noise=noise, note=note)
+    return Outcome(
+        status=status,
+        method=method,
+        y=y,
+        solution=Solution(_merged(n, corrections)),
+        objective=objective,
+        bound=bound,
+        noise=noise,
+        evidence=evidence._replace(slack=max(slacks, default=None)),
+        note=note,
+    )
 
 
 def _groups(problem: Problem, parts: _Parts) -> Iterator[tuple[Array, Array, Array]]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._core.dense_dual import DENSE_BYTES
 from ..._core.driver import Outcome, drive
+from ..._core.dual_ascent import DualAscent
 from ..._core.monitor import Monitor
 from ..._core.problem import Problem
 from ..._core.warm_start import WarmStart
@@ -112,7 +113,7 @@ class _MatrixFreeRoute(Route):
             if vectors is not None:
                 dual.remember(vectors)
                 del vectors
-            outcome = drive(task.method or Subspace(), dual, start, monitor)
+            outcome = drive(DualAscent(task.method or Subspace(), dual, start), monitor)
         if backend is primme and "primme" not in dual.search.libraries:
             return replace(outcome, note="No eigensolver was needed, so PRIMME did not run.")
         return outcome

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core.driver import converge
+from ..._core.dual_ascent import converge
 from ..._core.method import MethodOn
 from ..._core.problem import Point
 from ..._methods.newton import Newton

@@ -78,12 +78,6 @@ class Program:
         """Multipliers on the rows, and on the couplings."""
         return np.append(y, 0.0)[self.owners], y[self.others]
 
-    def misses(self, values: Array) -> tuple[float, float]:
-        """The norm of the constraints' violations, and the worst relative one."""
-        box = self.problem.box
-        residual = np.linalg.norm(values - box.clip(values))
-        return float(residual), float(box.violation(values).max(initial=0.0))
-
     def solution(self, common: Factored, specific: Array) -> Solution:
         change = add(common, Diag(specific), self.problem.G.negated())
         return Solution(change, model=Split(specific, (common.factor,), (common.core,)))

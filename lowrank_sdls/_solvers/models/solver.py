@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ..._core.driver import Outcome
+from ..._core.driver import Outcome, drive
 from ..._core.infeasibility import proves
 from ..._core.method import Method
 from ..._core.monitor import Monitor, Status
@@ -16,11 +16,12 @@ from ..._operators import Factored, Split
 from ..._pipeline.remedies import low_rank_contradiction, run
 from ..._pipeline.solver import Plan, Route, Task, Variant
 from ..._support.memory import ProblemTooLargeError, format_bytes
+from ..._support.threads import own_threads
 from ..._support.types import Array, Matrix
-from .factors import iteration as fitting
 from .factors.descent import MEMORY
+from .factors.iteration import FactorFit
 from .factors.lagrangian import Target
-from .loadings import iteration as interior
+from .loadings.iteration import fit_covariance
 from .loadings.newton_system import BORDER_ENTRIES
 from .problem import Program
 
@@ -127,7 +128,7 @@ class LoadingsRoute(_ModelRoute):
     def _run(self, task: Task, form: ModelForm, monitor: Monitor) -> Outcome:
         assert form.given is not None
         program = Program.of(task.problem, form.sizes, form.null)
-        outcome = interior.solve(
+        outcome = fit_covariance(
             program, form.given, _plausible(task.warm_start, task.problem), monitor
         )
         return outcome if outcome.ray is None else self._explained(task, form, outcome, None)
@@ -148,12 +149,13 @@ class FittingRoute(_ModelRoute):
         bound = max(problem.bound_without_cone, 0.0)
         if (free := self._without_form(task, form, _BEFORE)) is not None:
             if free.ray is not None:
-                return Outcome.before_starting(problem, free.status, free.method, free.ray)
+                return Outcome.unsolved(problem, free.status, free.method, free.ray)
             bound = max(bound, free.bound - free.noise)
             if warm.model is None and free.status is Status.CONVERGED:
                 warm = WarmStart(free.y)
         target = Target.of(program, specific=form.has_specific_variances)
-        outcome = fitting.fit(target, form.columns, warm, bound, monitor)
+        with own_threads():
+            outcome = drive(FactorFit(target, form.columns, warm, bound), monitor)
         is_unmet = bool(monitor.history) and monitor.history[-1].violation > problem.rtol
         if outcome.gave_up(monitor) and is_unmet:
             return self._explained(task, form, outcome, free)

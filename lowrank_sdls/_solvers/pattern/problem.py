@@ -91,13 +91,14 @@ class Program:
         rounding = self.squares.max() * (problem.resolution * problem.rounding) ** 2
         return float(rtol * (max(objective, 0.0) + problem.offset) + self.triangle.n * rounding)
 
-    def misses(self, x: Array) -> tuple[float, float]:
-        """The norm of the violations of the problem's constraints, and the worst relative one."""
-        values, box = np.empty(self.A.m), self.problem.box
+    def values(self, x: Array) -> Array:
+        """A(X), for the problem's own constraints."""
+        values = np.empty(self.A.m)
         values[self.lone], values[self.coupled] = self.coefficient * x[self.at], self.B.times(x)
-        values = values[: self.problem.A.m]
-        residual = float(np.linalg.norm(values - box.clip(values)))
-        return residual, float(box.violation(values).max(initial=0.0))
+        return values[: self.problem.A.m]
+
+    def violation(self, x: Array) -> float:
+        return self.problem.box.worst_violation(self.values(x))
 
     def pressure(self, z: Array, y: Array) -> Array:
         """Z − A*y on each entry, for the multipliers of B."""

@@ -11,19 +11,21 @@ from functools import partial
 import numpy as np
 
 from ..._constraints import Box, ConstraintMap, Terms
-from ..._core.driver import Outcome
+from ..._core.driver import Outcome, drive
 from ..._core.method import Method
 from ..._core.monitor import Monitor, Status
 from ..._core.problem import Problem
 from ..._core.warm_start import WarmStart
+from ..._methods.proximal_point import WEIGHTED_BYTES, Subproblems, solve_weighted
 from ..._operators import Dense, Sparse
 from ..._pipeline.remedies import low_rank_contradiction
 from ..._pipeline.solver import Plan, Route, Task, Variant
 from ..._spectrum.certify import BY_EIGENVALUES
+from ..._support.threads import own_threads
 from ..._support.types import EPS, Array
 from ..dense import solve_densely
-from ..entry_weights.solver import ENTRY_BYTES, EntryWeighting, solve_weighted
 from . import iteration as solver
+from .iteration import PatternIteration
 from .problem import Pattern, Program
 
 SMALL_PATTERN = 500
@@ -52,7 +54,7 @@ class PatternRoute(Route):
         if not isinstance(kept, KeptPattern):
             return None
         n, pattern = problem.G.n, kept.pattern
-        memory = float(ENTRY_BYTES * n**2)
+        memory = float(WEIGHTED_BYTES * n**2)
         if n <= SMALL_PATTERN and memory <= problem.memory:
             is_newton_first = n <= _TINY_PATTERN or problem.rtol < _TIGHT
             run = _by_newton if is_newton_first else _by_either
@@ -67,8 +69,10 @@ def _by_ascent(task: Task, pattern: Pattern, rtol: float, monitor: Monitor) -> O
     problem = task.problem
     is_few = 0 < problem.A.rank <= _FEW_VECTORS
     if is_few and (ray := low_rank_contradiction(problem)) is not None:
-        return Outcome.before_starting(problem, Status.INFEASIBLE, "newton", ray)
-    return solver.solve(Program(problem, pattern), rtol, task.warm_start, monitor)
+        return Outcome.unsolved(problem, Status.INFEASIBLE, "newton", ray)
+    program = Program(problem, pattern)
+    with own_threads():
+        return drive(PatternIteration(program, rtol, task.warm_start), monitor)
 
 
 def _by_either(task: Task, pattern: Pattern, monitor: Monitor) -> Outcome:
@@ -87,23 +91,32 @@ def _by_newton(task: Task, pattern: Pattern, monitor: Monitor) -> Outcome:
         outcome = solve_densely(padded, start, monitor)
     else:
         H = triangle.matrix(np.sqrt(program.squares)).toarray()
-        outcome = solve_weighted(padded, EntryWeighting(H, G, None), monitor)
+        outcome = solve_weighted(Subproblems(padded, H, G, None), monitor)
     if outcome.ray is not None:
-        return Outcome.before_starting(problem, outcome.status, outcome.method, outcome.ray[:m])
+        return Outcome.unsolved(problem, outcome.status, outcome.method, outcome.ray[:m])
     array = G if outcome.solution.array is None else outcome.solution.array
     x = program.clip(array[triangle.rows, triangle.cols] - program.lift)
     x = program.raised(x, _deficit(triangle.matrix(x).toarray()))
     status, objective, bound = outcome.status, program.objective(x), max(outcome.bound, 0.0)
     if status in (Status.CONVERGED, Status.STALLED, Status.MAX_ITERATIONS):
         allowed = program.allowance(bound, problem.rtol) + outcome.noise
-        if objective - bound <= allowed and program.misses(x)[1] <= problem.rtol / 2:
+        if objective - bound <= allowed and program.violation(x) <= problem.rtol / 2:
             status = Status.CONVERGED
         elif status is Status.CONVERGED:
             status = Status.STALLED
-    found = outcome.y[:m], program.solution(x), objective, bound
     values, vectors = np.linalg.eigh(padded.shifted(outcome.y).toarray())
     warm = WarmStart(outcome.y[:m], vectors[:, values < 0] * np.sqrt(-values[values < 0]))
-    return Outcome(status, "newton", *found, BY_EIGENVALUES, warm_start=warm, noise=outcome.noise)
+    return Outcome(
+        status=status,
+        method="newton",
+        y=outcome.y[:m],
+        solution=program.solution(x),
+        objective=objective,
+        bound=bound,
+        noise=outcome.noise,
+        evidence=BY_EIGENVALUES,
+        warm_start=warm,
+    )
 
 
 def _with_zeros(program: Program, rows: Array, cols: Array) -> Problem:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 from ..._core.driver import Outcome, drive
+from ..._core.dual_ascent import DualAscent
 from ..._core.monitor import Monitor
 from ..._pipeline.solver import DENSE_FOR_MODELS, FLOPS, Plan, Route, Setback, Task
 from ..._support.linalg import occurring
@@ -44,7 +45,8 @@ class StructuredRoute(Route):
 def _solve(task: Task, monitor: Monitor) -> Outcome:
     split = task.problem.G.split()
     assert split is not None
-    outcome = drive(Interior(), StructuredDual(task.problem, split), task.warm_start.y, monitor)
+    dual = StructuredDual(task.problem, split)
+    outcome = drive(DualAscent(Interior(), dual, task.warm_start.y), monitor)
     if outcome.gave_up(monitor) and task.dense_can_take_over:
         raise Setback("the central path made too little progress")
     return outcome

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ...._support.types import TINY, Array
-from .lagrangian import Lagrangian, Point
+from .lagrangian import FitPoint, Lagrangian
 
 # Tuned for the least time on the problems in benchmarks/. None affects a promise.
 MEMORY = 8
@@ -14,7 +14,7 @@ _DAMPING = 1.0  # times the root mean square eigenvalue of X − G
 class Scaling:
     """The inverse of each row's own block of the Hessian: YᵀY + μ_i I + (2κ_i − 1) y_i y_iᵀ."""
 
-    def __init__(self, point: Point, norm: float, stiffer: Array | float = 1.0) -> None:
+    def __init__(self, point: FitPoint, norm: float, stiffer: Array | float = 1.0) -> None:
         values, self._turn = point.spectrum
         misfit = np.sqrt(2 * max(point.objective, point.noise) / len(point.Y))
         values = values + _DAMPING * misfit + 1e-12 * norm
@@ -47,7 +47,7 @@ class Descent:
         self._order: list[int] = []
         self._gamma = 1.0
 
-    def step(self, lagrangian: Lagrangian, point: Point, scaling: Scaling) -> Point | None:
+    def step(self, lagrangian: Lagrangian, point: FitPoint, scaling: Scaling) -> FitPoint | None:
         """None if even a plain scaled gradient gains nothing."""
         while point.slope.any():
             direction = lagrangian.target.program.off_null(self._direction(point.slope, scaling))
@@ -77,7 +77,7 @@ class Descent:
         scaled += largest * (weights @ self._steps).astype(float).reshape(slope.shape)
         return np.negative(scaled, out=scaled)
 
-    def learn(self, before: Point, after: Point, scaling: Scaling) -> None:
+    def learn(self, before: FitPoint, after: FitPoint, scaling: Scaling) -> None:
         step, change = after.Y - before.Y, after.slope - before.slope
         lengths = [float(np.linalg.norm(block)) + TINY for block in (step, change)]
         if np.vdot(step, change) <= 1e-4 * lengths[0] * lengths[1]:
@@ -94,7 +94,7 @@ def _unit(block: Array, length: float) -> Array:
     return np.multiply(block.ravel(), 1 / length, out=np.empty(block.size, np.float32))
 
 
-def _search(lagrangian: Lagrangian, point: Point, direction: Array) -> Point | None:
+def _search(lagrangian: Lagrangian, point: FitPoint, direction: Array) -> FitPoint | None:
     """Backtracking, at one product with G. Where the merit drowns in rounding, slopes stand in."""
     rate, length = 2 * float(np.vdot(point.slope, direction)), 1.0
     if not rate < 0:

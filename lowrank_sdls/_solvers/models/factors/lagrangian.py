@@ -64,7 +64,7 @@ class Rows(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class FitPoint:
     Y: Array
     product: Array  # GY
     gram: Array  # YᵀY
@@ -113,7 +113,7 @@ class Lagrangian:
         is_bounded = np.isfinite(program.rows.lower) | np.isfinite(program.rows.upper)
         return cls(target, mu, y, np.where(is_bounded, 1e-8, _EXACT), _EXACT * np.eye(y.size))
 
-    def at(self, Y: Array, product: Array | None = None, guess: Array | None = None) -> Point:
+    def at(self, Y: Array, product: Array | None = None, guess: Array | None = None) -> FitPoint:
         target, program = self.target, self.target.program
         product = program.problem.G.matmat(Y) if product is None else product
         gram, p, a = Y.T @ Y, np.einsum("ij,ij->i", Y, Y), program.diagonals
@@ -128,7 +128,7 @@ class Lagrangian:
         objective, noise = target.objective(Y, product, gram, p, rows.x)
         noise += 8 * EPS * float(np.abs(y) @ (np.abs(apart) + p @ abs(a)))
         found = p, w, rows, y, apart + rows.x @ a, program.off_null(slope)
-        return Point(Y, product, gram, *found, objective, objective + priced, noise)
+        return FitPoint(Y, product, gram, *found, objective, objective + priced, noise)
 
     def _rows(self, p: Array, w: Array) -> Rows:
         sigma, pinned = self.penalties, self.target.pinned
@@ -169,13 +169,13 @@ class Lagrangian:
                 break
         return y, rows, added
 
-    def strain(self, point: Point) -> float:
+    def strain(self, point: FitPoint) -> float:
         """The energy in the multipliers' distance from their anchors."""
         mu, y = point.rows.mu - self.mu, point.y - self.y
         return float(mu @ (mu / self.penalties) + y @ self.metric @ y) / 2
 
     def anchored(
-        self, point: Point, inverse: Array, leverages: Array, firmness: tuple[float, float]
+        self, point: FitPoint, inverse: Array, leverages: Array, firmness: tuple[float, float]
     ) -> "Lagrangian":
         """At the point's multipliers, with penalties that outweigh the objective's curvature by
         the factors `firmness`, for the rows and the couplings. `inverse` is about (YᵀY)⁻¹."""

@@ -13,7 +13,7 @@ from ...._core.quadratic_model import Hessian, model_step
 from ...._support.linalg import column_dots
 from ...._support.types import TINY, Array
 from .descent import Scaling
-from .lagrangian import Point, Target
+from .lagrangian import FitPoint, Target
 
 _MOST_STEPS, _FORCING = 6, 1e-3
 _RIGID = 1e4  # how much stiffer than in the descent a bound on a row is
@@ -30,7 +30,7 @@ class Model:
     y: Array  # the multipliers of all the constraints
 
     @classmethod
-    def of(cls, target: Target, Y: Array, x: Array, point: Point) -> "Model":
+    def of(cls, target: Target, Y: Array, x: Array, point: FitPoint) -> "Model":
         """With d = 0 in the rows that the point links, and its multipliers."""
         lengths, rows = np.einsum("ij,ij->i", Y, Y), target.program.rows
         x = np.maximum(rows.clip(x), 0.0)
@@ -39,7 +39,7 @@ class Model:
         return cls(target, Y * np.sqrt(p / np.maximum(lengths, TINY))[:, None], p, x, y)
 
     @classmethod
-    def at(cls, target: Target, point: Point) -> "Model":
+    def at(cls, target: Target, point: FitPoint) -> "Model":
         rows = point.rows
         x = np.where((rows.following > 0) & (rows.stiffness > 0), point.p, rows.x)
         return cls.of(target, point.Y, x, point)
@@ -50,9 +50,8 @@ class Model:
         return np.asarray(program.A.measure_outer(self.Y) + (self.x - self.p) @ program.diagonals)
 
     @property
-    def misses(self) -> tuple[float, float]:
-        program = self.target.program
-        return program.misses(program.joined(self.x, self.couplings))
+    def values(self) -> Array:
+        return self.target.program.joined(self.x, self.couplings)
 
     @cached_property
     def objective(self) -> tuple[float, float]:
@@ -61,7 +60,7 @@ class Model:
         return self.target.objective(Y, G.matmat(Y), Y.T @ Y, self.p, self.x)
 
 
-def restored(target: Target, point: Point, mobility: Array, goal: float) -> Model:
+def restored(target: Target, point: FitPoint, mobility: Array, goal: float) -> Model:
     """`mobility` estimates how far a push on each coupling moves it."""
     program, model, rows = target.program, Model.at(target, point), point.rows
     A, a, box, Y = program.A, program.diagonals, program.box, point.Y

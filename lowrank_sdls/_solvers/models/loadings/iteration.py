@@ -4,14 +4,15 @@ With N the Lagrangian's gradient in X, multipliers give a lower bound as soon as
 diag N ≥ 0. What N lacks of that is added to it, and the bound pays for the addition.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ...._core.driver import Outcome
-from ...._core.infeasibility import ABSURD, cleaned, ray_near
-from ...._core.monitor import Halt, Monitor, Status
+from ...._core.driver import Iteration, Outcome, drive
+from ...._core.infeasibility import ABSURD, Infeasible, cleaned, ray_near
+from ...._core.monitor import Halt, Monitor, Progress, Status
 from ...._core.problem import MARGIN
 from ...._core.warm_start import WarmStart
 from ...._operators import Factored, Split
@@ -23,7 +24,7 @@ from .coordinates import Coordinates, Pair
 from .interior_point import Iterate, iterates
 from .orthonormal_loadings import Loadings, positive_root
 
-METHOD = "interior-point"
+_METHOD = "interior-point"
 
 # Tuned on the stress run. None affects a promise.
 _MOST_STEPS, _MOST_POLISH = 300, 15
@@ -77,7 +78,7 @@ class _Judged:
         error = max(abs(point.objective - max(self.bound, 0.0)), self.priced_misses)
         off = np.abs(rows - program.rows.clip(rows))
         off /= program.sizes * np.where(point.at.d > off, 1e-9, 1e-12)  # d can take up the rest
-        violation = program.misses(self.values)[1] / (MARGIN * problem.rtol)
+        violation = problem.box.worst_violation(self.values) / (MARGIN * problem.rtol)
         return float(max(error / self.allowance, violation, off.max()))
 
     @cached_property
@@ -101,36 +102,50 @@ class _Judged:
 
 
 @own_threads()
-def solve(program: Program, model: Split, warm: WarmStart, monitor: Monitor) -> Outcome:
+def fit_covariance(program: Program, model: Split, warm: WarmStart, monitor: Monitor) -> Outcome:
     """`model` is G's."""
     space = Coordinates(program, model, Loadings.of(model, program))
-    if _is_valid(space):
-        found = program.solution(Factored(space.loadings.L, model.core), model.diagonal)
-        return Outcome(
-            Status.CONVERGED, METHOD, np.zeros(program.problem.A.m), found, 0.0, 0.0, BY_FORM
-        )
-    status, polish = Status.STALLED, 0
-    best: _Judged | None = None
-    last: _Judged | None = None
-    try:
-        for steps, point in enumerate(iterates(space, *_start(space, warm))):
-            earlier, last = last, _Judged(point)
-            if last.shortfall <= 1:
-                best = last
-            if steps:
-                monitor.record(*program.misses(last.values), point.objective, max(last.bound, 0.0))
-            polish += best is not None
-            if best is not None and (best.is_polished or polish > _MOST_POLISH):
-                break
-            if best is None and earlier is not None and (ray := _ray(earlier, last)) is not None:
-                return replace(_outcome(last, Status.INFEASIBLE), ray=ray)
-            monitor.check_limits(steps, _MOST_STEPS)
-    except Halt as halt:
-        status = halt.status
-        if last is None:
-            raise
-    assert last is not None
-    return _outcome(last, status) if best is None else _outcome(best, Status.CONVERGED)
+    if not _is_valid(space):
+        return drive(_InteriorPoint(iterates(space, *_start(space, warm))), monitor)
+    solution = program.solution(Factored(space.loadings.L, model.core), model.diagonal)
+    unchanged = Outcome.unsolved(program.problem, Status.CONVERGED, _METHOD)
+    return replace(unchanged, solution=solution, evidence=BY_FORM)
+
+
+class _InteriorPoint(Iteration):
+    maxiter = _MOST_STEPS
+
+    def __init__(self, points: Iterator[Iterate]) -> None:
+        self._points, self._polish = points, 0
+        self._last = _Judged(next(points))
+        self._earlier: _Judged | None = None
+        self._best: _Judged | None = None  # the latest that meets the tolerances
+        self._has_started = False
+
+    def step(self) -> Progress | None:
+        if self._has_started:
+            if (point := next(self._points, None)) is None:
+                raise Halt(Status.STALLED)
+            self._earlier, self._last = self._last, _Judged(point)
+        self._has_started, last = True, self._last
+        if last.shortfall <= 1:
+            self._best = last
+        if self._earlier is None:
+            return None
+        problem = last.point.space.program.problem
+        return problem.progress(last.values, last.point.objective, max(last.bound, 0.0))
+
+    def verdict(self) -> Status | None:
+        if self._best is not None:
+            self._polish += 1
+            is_done = self._best.is_polished or self._polish > _MOST_POLISH
+            return Status.CONVERGED if is_done else None
+        if self._earlier is not None and (ray := _ray(self._earlier, self._last)) is not None:
+            raise Infeasible(ray)
+        return None
+
+    def outcome(self, status: Status) -> Outcome:
+        return _outcome(self._best or self._last, Status.CONVERGED if self._best else status)
 
 
 def _is_valid(space: Coordinates) -> bool:
@@ -138,7 +153,7 @@ def _is_valid(space: Coordinates) -> bool:
     problem, model = space.program.problem, space.model
     if problem.G.split() is None or space.program.null.shape[1] or model.diagonal.min() < 0:
         return False
-    holds = space.program.misses(problem.initial)[1] <= MARGIN * problem.rtol
+    holds = problem.box.worst_violation(problem.initial) <= MARGIN * problem.rtol
     return holds and Factored(space.loadings.L, model.core).negative_bound() == 0
 
 
@@ -159,7 +174,7 @@ def _ray(earlier: _Judged, last: _Judged) -> Array | None:
     """Multipliers with a negative bound, whose A*(y) is not negative on any X of the form."""
     space = last.point.space
     program, problem = space.program, space.program.problem
-    if program.misses(last.values)[1] <= problem.rtol:
+    if problem.box.worst_violation(last.values) <= problem.rtol:
         # Dependent targets that disagree in their last digits; the proof has them widened.
         is_held_up = last.priced_misses > last.allowance
         return ray_near(problem, last.y - earlier.y, last.values) if is_held_up else None
@@ -194,5 +209,12 @@ def _outcome(judged: _Judged, status: Status) -> Outcome:
         d[i] += shift
     found = program.solution(Factored(space.loadings.L, space.loadings.covariance(F)), d)
     return Outcome(
-        status, METHOD, judged.y, found, point.objective, judged.bound, BY_FORM, noise=judged.noise
+        status=status,
+        method=_METHOD,
+        y=judged.y,
+        solution=found,
+        objective=point.objective,
+        bound=judged.bound,
+        noise=judged.noise,
+        evidence=BY_FORM,
     )

@@ -1,0 +1,154 @@
+"""Running a method on a dual, until its X meets the tolerances and is shown to be PSD."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._spectrum.certify import UNVERIFIED, Evidence
+from .._support.deadline import checkpoint
+from .._support.types import Array
+from .driver import Iteration, Outcome
+from .infeasibility import look_for_ray
+from .method import Method
+from .monitor import Halt, Progress, Status
+from .problem import Dual, Point, Problem, SmoothedPoint
+
+_MOST_RESTARTS = 200
+
+
+class DualAscent(Iteration):
+    """`polish` takes one step more than needed, which for Newton's method doubles the digits."""
+
+    def __init__(
+        self, method: Method, dual: Dual, start: Array | None, *, polish: bool = False
+    ) -> None:
+        self._method, self._dual, self._problem = method, dual, dual.problem
+        self.maxiter, self._polish, self._restarts = method.maxiter, polish, 0
+        self._point: Point | None = None
+        self._evidence: Evidence | None = None
+        self._follow(self._first_points(start))
+
+    def _follow(self, points: Iterator[Point]) -> None:
+        self._points = enumerate(points)
+        self._watchdog = Watchdog(self._problem, self._method.patience)
+
+    def _first_points(self, start: Array | None) -> Iterator[Point]:
+        """From a warm start, unless its bound is worse than a cold start's is sure to be."""
+        problem, points = self._problem, self._method.iterate(self._dual, start)
+        if start is not None:
+            first = next(points)
+            bound = first.bound(problem.box)
+            doubt = first.noise + first.gap + problem.allowance(bound)
+            if bound + doubt < problem.bound_without_cone:
+                points = self._method.iterate(self._dual, None)
+            else:
+                yield first
+            del first
+        yield from points
+
+    def step(self) -> Progress | None:
+        problem, last = self._problem, self._point
+        index, point = next(self._points, (0, None))
+        if self._evidence is not None and last is not None:  # this is the step that polishes
+            if point is None or problem.shortfall(point) >= problem.shortfall(last):
+                return None
+        elif point is None:
+            assert last is not None
+            self._watchdog.suspect(last)
+            raise Halt(Status.STALLED)
+        self._point = point
+        if not index and self._method.yields_start:
+            return None
+        objective, bound = point.objective, point.bound(problem.box)
+        return problem.progress(point.values, objective + problem.offset, bound + problem.offset)
+
+    def verdict(self) -> Status | None:
+        assert self._point is not None
+        point, shortfall = self._point, self._problem.shortfall(self._point)
+        if not shortfall <= 1:
+            if not self._watchdog.stalled(point, shortfall):
+                return None
+            self._watchdog.suspect(point)
+            return Status.STALLED
+        self._evidence = self._dual.verify(point)
+        if self._evidence is None:  # the dual has learnt more of the spectrum
+            self._restarts += 1
+            self._follow(self._method.iterate(self._dual, point.y))
+            return Status.STALLED if self._restarts == _MOST_RESTARTS else None
+        if self._polish and shortfall > 1e-4:
+            self._polish = False
+            return None
+        return Status.UNVERIFIED if self._evidence.level == "unverified" else Status.CONVERGED
+
+    def outcome(self, status: Status) -> Outcome:
+        point, name = self._point, self._method.name
+        if self._evidence is not None and status is Status.MAX_ITERATIONS:
+            status = Status.CONVERGED  # only the polish was cut short
+        ran_out = status in (Status.TIME_LIMIT, Status.MAX_ITERATIONS)
+        note = self._dual.obstacle(point) if ran_out else ""
+        if point is None:
+            return replace(Outcome.unsolved(self._problem, status, name), note=note)
+        evidence = self._evidence if status in (Status.CONVERGED, Status.UNVERIFIED) else None
+        return Outcome(
+            status=status,
+            method=name,
+            y=point.y,
+            solution=point.solution(),
+            objective=point.objective,
+            bound=point.bound(self._problem.box),
+            noise=point.noise,
+            evidence=evidence or UNVERIFIED,
+            warm_start=self._dual.warm_start(point),
+            note=note,
+        )
+
+
+def converge(method: Method, dual: Dual, start: Array | None, goal: float) -> Point:
+    """An inner solve: unrecorded, to a shortfall of `goal` or as near as it gets."""
+    watchdog = Watchdog(dual.problem, 4)
+    for steps, point in enumerate(method.iterate(dual, start)):
+        shortfall = dual.problem.shortfall(point)
+        if shortfall <= goal or watchdog.stalled(point, shortfall) or steps >= method.maxiter:
+            return point
+        checkpoint()
+    watchdog.suspect(point)
+    return point
+
+
+class Watchdog:
+    """Notices when points stop improving, and asks whether infeasibility is the reason."""
+
+    def __init__(self, problem: Problem, patience: int) -> None:
+        self._problem, self._patience = problem, patience
+        self._shortfall = self._residual = np.inf
+        self._bound = -np.inf
+        self._idle = self._slow = 0
+        self._earlier = np.zeros(problem.A.m)
+
+    def stalled(self, point: Point, shortfall: float) -> bool:
+        problem = self._problem
+        residual = problem.box.residual(point.values)
+        if residual < 0.7 * self._residual or problem.box.worst_violation(point.values) < 1e-12:
+            self._residual, self._slow = residual, 0
+        else:
+            self._slow += 1
+        if self._slow and self._slow % max(1, self._patience // 20) == 0:
+            self.suspect(point)
+        if not self._slow:
+            self._earlier = point.y
+        bound = point.bound(problem.box)
+        risen = bound > self._bound + point.noise + 1e-3 * problem.allowance(bound)
+        # The central path leads away first, and ends by itself if it is stuck.
+        if isinstance(point, SmoothedPoint):
+            self._bound, self._shortfall, risen = -np.inf, np.inf, True
+        self._idle = 0 if risen or shortfall < 0.9 * self._shortfall else self._idle + 1
+        if not self._idle:
+            self._bound = max(bound, self._bound)
+            self._shortfall = min(shortfall, self._shortfall)
+        diverged = not np.abs(point.y).max(initial=0.0) < 1e18 * problem.norm
+        return diverged or self._idle >= self._patience
+
+    def suspect(self, point: Point) -> None:
+        look_for_ray(self._problem, self._earlier, point)
+        self._earlier = point.y

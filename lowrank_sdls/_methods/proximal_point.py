@@ -1,0 +1,210 @@
+"""Minimising ‖H ∘ (X − G)‖ by the proximal point method.
+
+No change of variable turns this norm into the plain one. But each proximal step,
+
+    minimise ½‖X − X_k‖² + (1/2ε)‖H ∘ (X − G)‖²,
+
+is a standard problem about X_k with one *soft* constraint for each weighted entry. In the dual,
+softness only subtracts ½(ε/H²)y² from the bound, so Newton's method solves it as it is. The
+steps converge at a rate that improves as ε shrinks, whatever zeros H has.
+
+Where H is zero, the optimum may not be unique.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._constraints import Box, ConstraintMap, Terms
+from .._core.dense_dual import DenseDual, DensePoint
+from .._core.driver import Iteration, Outcome, drive
+from .._core.dual_ascent import converge
+from .._core.infeasibility import Infeasible
+from .._core.monitor import Monitor, Progress, Status
+from .._core.problem import MARGIN, Dual, Point, Problem, Solution
+from .._core.quadratic_model import Hessian
+from .._operators import Dense
+from .._spectrum.certify import BY_EIGENVALUES, UNVERIFIED, Evidence
+from .._support.types import TINY, Array, Matrix
+from .newton import Newton
+
+_MAXITER = 500
+_MOST_NEWTON_STEPS = 30
+_MET = 1e-10  # of ‖G‖₂: about what rounding leaves when the multipliers have no bound
+
+WEIGHTED_BYTES = 250
+"""Peak bytes for each entry of G."""
+
+
+@dataclass(frozen=True, eq=False)
+class _SoftPoint(Point):
+    hard: DensePoint
+    softness: Array
+
+    def hessian(self) -> Hessian:
+        inner, softness = self.hard.hessian(), self.softness
+        if inner.matrix is not None:
+            return Hessian.explicit(inner.matrix + np.diag(softness))
+        return Hessian(lambda h: inner.times(h) + softness * h, inner.diagonal + softness)
+
+    def solution(self) -> Solution:
+        return self.hard.solution()
+
+
+class _SoftDual(Dual):
+    def __init__(self, problem: Problem, softness: Array) -> None:
+        self.problem, self._softness, self._hard = problem, softness, DenseDual(problem)
+
+    def at(self, y: Array) -> _SoftPoint:
+        hard, give = self._hard.at(y), self._softness * y
+        smooth = hard.smooth - float(give @ y) / 2
+        return _SoftPoint(y, hard.values - give, smooth, hard.noise, 0.0, hard, self._softness)
+
+    def verify(self, point: Point) -> Evidence:
+        return BY_EIGENVALUES
+
+
+class Subproblems:
+    """The proximal problems, and the certificate for the original one. X = PXP for a
+    `projector` P."""
+
+    def __init__(self, problem: Problem, H: Array, target: Array, projector: Matrix | None) -> None:
+        self.problem, self.target = problem, target
+        self.unit = float(H.max() or 1.0) ** 2
+        self.squares = H**2 / self.unit
+        n = problem.G.n
+        rows, cols = np.nonzero(np.triu(self.squares) > 1e-30)
+        entries = ConstraintMap.stack(n, [Terms.one_each(n, None, rows, cols)])
+        self.soft = entries.scaled(np.where(rows == cols, 1.0, np.sqrt(2)))
+        self.stiffness = self.squares[rows, cols]
+        on_face = self.soft if projector is None else self.soft.congruent(projector)
+        self.A = ConstraintMap.stack(n, [problem.A, on_face]).with_few_entries_framed()
+        wanted = self.soft.measure(Dense(self.target))
+        self.box = Box.stack(problem.box, Box.equal(wanted, np.full(rows.size, problem.norm / n)))
+
+    def dual(self, centre: Array, epsilon: float) -> _SoftDual:
+        G = Dense(centre)
+        about = replace(
+            self.problem, G=G, A=self.A, box=self.box, initial=self.A.measure(G), rtol=1e-12
+        )
+        softness = np.concatenate([np.zeros(self.problem.A.m), epsilon / self.stiffness])
+        return _SoftDual(replace(about, rescaled="no"), softness)
+
+    def judge(self, point: Point, X: Array, centre: Array, epsilon: float) -> tuple[float, float]:
+        """The objective at X, and how far from it the optimum can be.
+
+        M = ε(N − A*y) is dual feasible, and minimising the Lagrangian entry by entry loses
+        D²/2H² for D = H² ∘ (X − G) − M. Where H is zero or tiny, |D| times the range of an entry
+        bounds the loss instead, taken from X and G; that is rigorous when the diagonal is fixed.
+        """
+        problem, m = self.problem, self.problem.A.m
+        pull = self.squares * (X - self.target)
+        D = np.abs(pull - epsilon * (X - centre + self.soft.adjoint(point.y[m:]).toarray()))
+        sizes = np.maximum(X.diagonal(), np.abs(self.target).max(axis=1))
+        spread = np.sqrt(np.maximum(sizes, sizes.mean()))
+        reach = 2 * np.outer(spread, spread)
+        near = self.squares * reach > D
+        loss = np.sum(D[near] ** 2 / (2 * self.squares[near])) + D[~near] @ reach[~near]
+        y = epsilon * point.y[:m]
+        loss += np.abs(y) @ np.abs(problem.box.ascent(y, point.values[:m]))
+        objective = float(np.vdot(pull, X - self.target)) / 2
+        return objective, min(float(loss), objective)
+
+    def met(self, X: Array, values: Array) -> Array | None:
+        """X with G's own weighted entries and its bounds met, if that changes next to nothing.
+
+        Where only singular matrices fit those entries, the steps alone would never get there.
+        """
+        problem, missed = self.problem, self.problem.box.clip(values) - values
+        tolerance = min(_MET * problem.norm, problem.psd_tolerance(X.trace()) / 100)
+        if np.linalg.norm((X - self.target)[self.squares > 0]) + np.abs(missed).sum() > tolerance:
+            return None
+        return np.where(self.squares > 0, self.target, X + problem.A.adjoint(missed).toarray())
+
+    def inner_error(self, point: Point, epsilon: float) -> float:
+        """How far Newton's residual moves X, in the proximal problem's own units."""
+        weights = np.concatenate([np.full(self.problem.A.m, 10.0), 1 + self.stiffness / epsilon])
+        return float(np.linalg.norm(weights * self.box.ascent(point.y, point.values)))
+
+
+def solve_weighted(
+    steps: Subproblems, monitor: Monitor, choose: Callable[[Array], Array] | None = None
+) -> Outcome:
+    """`choose` takes an optimum to a preferred one. If that is singular, the steps resume there."""
+    try:
+        plain = converge(Newton(), DenseDual(steps.problem), None, 1e-3)
+    except Infeasible as proof:
+        return Outcome.unsolved(steps.problem, Status.INFEASIBLE, "newton", proof.ray)
+    assert isinstance(plain, DensePoint)
+    return drive(_ProximalPoint(steps, plain, choose), monitor)
+
+
+class _ProximalPoint(Iteration):
+    """Starts from the answer in the plain norm. Each step of Newton's method is recorded."""
+
+    maxiter = _MAXITER
+
+    def __init__(
+        self, steps: Subproblems, plain: DensePoint, choose: Callable[[Array], Array] | None
+    ) -> None:
+        self._steps, self._choose, self._X, self._y = steps, choose, plain.positive_part(), plain.y
+        self._objective = self._loss = self._violation = 0.0
+        self._records = self._newton_steps()
+
+    def _newton_steps(self) -> Iterator[Progress]:
+        steps, problem, m = self._steps, self._steps.problem, self._y.size
+        epsilon = float(np.median(steps.stiffness)) if steps.stiffness.size else 1.0
+        y = np.concatenate([self._y, np.zeros(steps.stiffness.size)])
+        while True:
+            centre, loss_before = self._X, self._loss or np.inf
+            for count, point in enumerate(Newton().iterate(steps.dual(centre, epsilon), y)):
+                assert isinstance(point, _SoftPoint)
+                X, values = point.hard.positive_part(), point.values[:m]
+                objective, loss = steps.judge(point, X, centre, epsilon)
+                is_over = objective > self._objective / 2 or loss <= problem.allowance(objective)
+                if is_over and (met := steps.met(X, values)) is not None:
+                    X, objective, loss = met, 0.0, 0.0
+                self._X, self._y, self._objective, self._loss = (
+                    X,
+                    epsilon * point.y[:m],
+                    objective,
+                    loss,
+                )
+                self._violation = problem.box.worst_violation(values)
+                yield problem.progress(
+                    values, steps.unit * objective, steps.unit * (objective - loss)
+                )
+                is_solved = steps.inner_error(point, epsilon) < 0.3 * (
+                    np.linalg.norm(X - centre) + TINY
+                )
+                if is_solved or count == _MOST_NEWTON_STEPS or self._X is not X:
+                    break
+            # A smaller ε makes the steps converge faster, and each of them harder.
+            factor = 0.2 if count <= 6 and loss > 1e-3 * loss_before and epsilon > 1e-10 else 1.0
+            y, epsilon = point.y / factor, epsilon * factor
+
+    def step(self) -> Progress:
+        return next(self._records)
+
+    def verdict(self) -> Status | None:
+        problem = self._steps.problem
+        is_optimal = self._loss <= problem.allowance(self._objective)
+        if not (is_optimal and self._violation <= MARGIN * problem.rtol):
+            return None
+        if self._choose is None:
+            return Status.CONVERGED
+        self._X, self._choose = self._choose(self._X).copy(), None
+        return Status.CONVERGED if np.linalg.eigvalsh(self._X)[0] > problem.rounding else None
+
+    def outcome(self, status: Status) -> Outcome:
+        unit, X = self._steps.unit, self._X
+        return Outcome(
+            status=status,
+            method="newton",
+            y=unit * self._y,
+            solution=Solution(Dense(X - self._steps.problem.G.toarray()), X),
+            objective=unit * self._objective,
+            bound=unit * (self._objective - self._loss),
+            evidence=BY_EIGENVALUES if status is Status.CONVERGED else UNVERIFIED,
+        )
