@@ -146,10 +146,10 @@ def random_bounds(rng, values):
 def structured_route_first():
     """Make that route take whatever it can, however small."""
     routes = tuple(
-        route for route in job.ROUTES if route.name in ("diagonal-plus-low-rank", "dense")
+        route for route in job.TABLE.routes if route.name in ("diagonal-plus-low-rank", "dense")
     )
     with (
-        mock.patch.object(job, "ROUTES", routes),
+        mock.patch.object(job, "TABLE", job.TABLE._replace(routes=routes)),
         mock.patch.object(base, "SMALL", 0),
         mock.patch.object(base.Task, "dense_seconds", np.inf),
     ):

@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from lowrank_sdls._api.job import Job
+from lowrank_sdls._api.job import read_call, solver_for
 from lowrank_sdls._api.solve import with_defaults
 from lowrank_sdls._core import hessian
 from lowrank_sdls._core.dense_dual import DenseDual
 from lowrank_sdls._methods.projected_gradient import lipschitz
 from lowrank_sdls._operators import Dense
-from lowrank_sdls._pipeline.call import Call
 from lowrank_sdls._solvers.matrix_free.partial_dual import PartialDual
 from lowrank_sdls._spectrum.eigensolvers import lanczos
 
@@ -23,13 +22,13 @@ def job_for(kinds, n=12):
     case = random_case(
         3, n=n, form="dense", spectrum="indefinite", kinds=kinds, twist="none", plain=True
     )
-    return Job(Call.read(case.G, case.constraints, with_defaults({}))), case.twin
+    return solver_for(read_call(case.G, case.constraints, with_defaults({}))), case.twin
 
 
 @pytest.mark.parametrize("kinds", MIXES, ids="+".join)
 def test_constraint_map_matches_its_matrices(kinds):
     job, twin = job_for(kinds)
-    A, rng = job.constraints.A, np.random.default_rng(0)
+    A, rng = job.call.constraints.A, np.random.default_rng(0)
     X, y, (L, R) = symmetric(rng, 12), rng.normal(size=A.m), rng.normal(size=(2, 12, 3))
     combined = np.einsum("k,kij->ij", y, twin.A)
     for same in (A, A.with_few_entries_framed()):
@@ -46,7 +45,7 @@ def test_constraint_map_matches_its_matrices(kinds):
 @pytest.mark.parametrize("form", ["explicit", "positive side", "negative side", "partial"])
 @pytest.mark.parametrize("kinds", MIXES, ids="+".join)
 def test_gradient_and_hessian(kinds, form, monkeypatch):
-    problem = job_for(kinds, n=210 if form == "negative side" else 12)[0].prepare()[0].problem
+    problem = job_for(kinds, n=210 if form == "negative side" else 12)[0].prepare().problem
     if form != "explicit":
         monkeypatch.setattr(hessian, "_MOST_CONSTRAINTS", 0)
     dual = DenseDual(problem)
@@ -62,6 +61,6 @@ def test_gradient_and_hessian(kinds, form, monkeypatch):
 
 @pytest.mark.parametrize("n", [6, 40])
 def test_lipschitz_constant_is_the_gram_matrix_norm(n):
-    problem = job_for(list(KINDS), n)[0].prepare()[0].problem
+    problem = job_for(list(KINDS), n)[0].prepare().problem
     flat = np.array([problem.A.adjoint(unit).toarray().ravel() for unit in np.eye(problem.A.m)])
     assert lipschitz(problem) == pytest.approx(np.linalg.norm(flat, 2) ** 2, rel=1e-3)

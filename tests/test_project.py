@@ -85,12 +85,21 @@ def test_modules_of_a_package_import_in_no_circle(layer):
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
 
 
-@pytest.mark.xfail(reason="the pipeline still names some solvers", strict=True)
 def test_imports_run_one_way():
     for rank, layer in enumerate(LAYERS):
         for path in (PACKAGE / layer).rglob("*.py"):
             used = {other.relative_to(PACKAGE).parts[0] for other in imports_of(path)} - {layer}
             assert not used & set(LAYERS[rank:]), path
+
+
+def test_only_the_table_knows_the_solvers():
+    def owner(path):
+        """The solver's folder or file, if it is in one."""
+        top, *rest = path.relative_to(PACKAGE).parts
+        return rest[0] if top == "_solvers" and rest[0] != "table.py" else None
+
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "_solvers/table.py"}:
+        assert set(map(owner, imports_of(path))) <= {None, owner(path)}, path
 
 
 def test_a_small_solve_imports_nothing_heavy():

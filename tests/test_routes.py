@@ -79,7 +79,8 @@ def test_a_route_is_one_value_in_the_table(monkeypatch):
     page = (Path(__file__).parents[1] / "docs/code.md").read_text("utf-8")
     names = {"__package__": "lowrank_sdls._solvers", "__name__": "lowrank_sdls._solvers.diagonal"}
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
-    monkeypatch.setattr(job, "ROUTES", (names["DiagonalRoute"](), *job.ROUTES))
+    routes = names["DiagonalRoute"](), *job.TABLE.routes
+    monkeypatch.setattr(job, "TABLE", job.TABLE._replace(routes=routes))
     G = sp.diags_array(np.linspace(-1, 1, 501))
     result, found = sdls.nearest_psd(G), sdls.diagnose(G)
     assert result.route == found.route == "diagonal" and found.reason in result.message

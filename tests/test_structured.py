@@ -11,12 +11,11 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lowrank_sdls as sdls
-from lowrank_sdls._api.job import Job
+from lowrank_sdls._api.job import read_call, solver_for
 from lowrank_sdls._api.solve import with_defaults
 from lowrank_sdls._core.dense_dual import DenseDual
 from lowrank_sdls._operators.bins import Bins
 from lowrank_sdls._pipeline import negatives
-from lowrank_sdls._pipeline.call import Call
 from lowrank_sdls._solvers.resolvent.dual import StructuredDual
 from lowrank_sdls._spectrum.contour import contour
 from lowrank_sdls._support.threads import own_threads
@@ -84,8 +83,8 @@ def kinds_of_constraint():
 @pytest.mark.parametrize("mu", [1e-3, 1e-10])
 @pytest.mark.parametrize("kind", ["vectors", "diagonal", "all"])
 def test_the_dual_matches_its_dense_twin(kind, mu):
-    job = Job(Call.read(stressed(120)[0], kinds_of_constraint()[kind], with_defaults({})))
-    problem = job.prepare()[0].problem
+    job = solver_for(read_call(stressed(120)[0], kinds_of_constraint()[kind], with_defaults({})))
+    problem = job.prepare().problem
     y, h = np.random.default_rng(1).normal(0, 1, (2, problem.A.m))
     dual, dense = StructuredDual(problem, problem.G.split()), DenseDual(problem)
     dual.aim(mu)

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lowrank_sdls as sdls
-from lowrank_sdls._api.job import Job
+from lowrank_sdls._api import conditioning
 
 from .random_problems import black_box, outer, verdict
 from .reference import Twin
@@ -281,13 +281,13 @@ def test_a_condition_number_that_the_variances_rule_out():
 
 
 def test_a_floor_that_exhausts_the_method_counts_as_too_high(monkeypatch):
-    run = Job.run
+    run = conditioning.run
 
     def exhausted_at_first(job):
         monkeypatch.undo()
         return replace(run(job), status=sdls.Status.MAX_ITERATIONS)
 
-    monkeypatch.setattr(Job, "run", exhausted_at_first)
+    monkeypatch.setattr(conditioning, "run", exhausted_at_first)
     result = sdls.nearest_correlation([[1, 1, 0], [1, 1, 1], [0, 1, 1]], max_condition=30)
     assert result.success and 29.9 < np.linalg.cond(result.X.toarray()) <= 30
 

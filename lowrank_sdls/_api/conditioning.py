@@ -16,7 +16,7 @@ from .._presolve.scales import LARGEST_CHOLESKY
 from .._results.result import Result
 from .._spectrum.pencil import lanczos
 from .._support.threads import own_threads
-from .job import Job
+from .job import run, solver_for
 
 _WINDOW = 2e-3  # the floor may be this much above what its X needs
 _MOST_SOLVES = 40
@@ -51,7 +51,7 @@ def solve_conditioned(call: Call) -> Result:
         too_high.add(Status.MAX_ITERATIONS)
     for _ in range(_MOST_SOLVES):
         level = max(level, given)
-        result, guess = Job(with_floor(call, level)).run(), np.nan
+        result, guess = run(solver_for(with_floor(call, level))), np.nan
         if result.success:
             call, solved = replace(call, earlier=result), result
             needed = margin * greatest_eigenvalue(result.X._operator, call.options.rng) / condition
@@ -96,8 +96,8 @@ def greatest_eigenvalue(operator: Operator, rng: np.random.Generator) -> float:
     if operator.n <= LARGEST_CHOLESKY:
         return float(np.linalg.eigvalsh(operator.toarray())[-1]) * (1 + 1e-12)
     start = rng.standard_normal((operator.n, 1))
-    for run in lanczos(Scaled(operator, -1.0), lambda block: block, start):
-        level = run.least() - _WINDOW / 5 * max(abs(run.least()), float(run.beside.max()))
-        if run.rules_out(level) or not run.beside[-1]:
+    for T in lanczos(Scaled(operator, -1.0), lambda block: block, start):
+        level = T.least() - _WINDOW / 5 * max(abs(T.least()), float(T.beside.max()))
+        if T.rules_out(level) or not T.beside[-1]:
             break
     return -level

@@ -6,17 +6,15 @@ from typing import Any
 import numpy as np
 
 from .._operators import Operator
-from .._pipeline.call import Call
 from .._pipeline.negatives import count_negatives
 from .._pipeline.solver import SMALL, Task
 from .._presolve.findings import Contradiction
-from .._solvers import inverse_weights as inverse
 from .._spectrum.estimates import estimate_spectrum
 from .._support.eigen import graded_eigh
 from .._support.memory import format_bytes
 from .._support.types import EPS
 from .conditioning import first_floor, with_floor
-from .job import Job
+from .job import read_call, solver_for
 from .solve import with_defaults
 
 _LANCZOS_STEPS = 200
@@ -79,28 +77,17 @@ def diagnose(G: Any, constraints: Any = (), **options: Any) -> Diagnosis:
     >>> round(found.least_eigenvalue, 6), found.negative_eigenvalues, found.route
     (-2.0, 1, 'dense')
     """
-    call = Call.read(G, constraints, with_defaults(options))
-    job = Job(with_floor(call, first_floor(call)[0]) if call.options.max_condition else call)
+    solver = solver_for(call := read_call(G, constraints, with_defaults(options)))
+    if call.options.max_condition:
+        solver = solver_for(with_floor(call, first_floor(call)[0]))
     try:
-        form, task = job.prepare()
+        task, plan = solver.preview()
     except Contradiction as error:
-        raise ValueError(f"{job.constraints.describe(error.indices)}: {error.why}") from None
-    n = form.problem.G.n
-    route: str | None
-    if call.options.inverse_weights:
-        route, reason, memory = (
-            inverse.ROUTE,
-            inverse.REASON,
-            inverse.memory_for(inverse.framed(call)),
-        )
-    else:
-        plan = task.plan()
-        route = None if plan.refusal else plan.route.name
-        reason, memory = plan.refusal or plan.reason, plan.memory
-    look = _exactly if n <= SMALL else _roughly
-    least, negatives = look(form.unprojected, task)
-    structure = _structure(job.given.operator)
-    return Diagnosis(n, structure, least, negatives, n <= SMALL, route, reason, memory)
+        raise ValueError(f"{call.constraints.describe(error.indices)}: {error.why}") from None
+    n, structure = call.G.n, _structure(task.solver.inner.given.operator)
+    least, negatives = (_exactly if n <= SMALL else _roughly)(task.form.unprojected, task)
+    route, reason = None if plan.refusal else plan.route, plan.refusal or plan.reason
+    return Diagnosis(n, structure, least, negatives, n <= SMALL, route, reason, plan.memory)
 
 
 def _exactly(G: Operator, task: Task) -> tuple[float, int]:

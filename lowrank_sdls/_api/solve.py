@@ -8,11 +8,9 @@ from .._core.method import Method
 from .._core.monitor import Step
 from .._input.constraint_set import as_list
 from .._input.constraints import AS_IN_G, Constraint, Diagonal, Fixed
-from .._pipeline.call import Call
 from .._results.result import ConvergenceWarning, Result
-from .._solvers.inverse_weights import solve_inverse
 from .conditioning import solve_conditioned
-from .job import Job
+from .job import read_call, run, solver_for
 
 
 def solve(
@@ -194,13 +192,8 @@ def _with_diagonal(diagonal: Any, fixed: Any, options: dict[str, Any]) -> list[C
 
 
 def _solve(G: Any, constraints: Any, options: dict[str, Any]) -> Result:
-    call = Call.read(G, constraints, with_defaults(options))
-    if call.options.inverse_weights:
-        result = solve_inverse(call)
-    elif call.options.max_condition:
-        result = solve_conditioned(call)
-    else:
-        result = Job(call).run()
+    solver = solver_for(read_call(G, constraints, with_defaults(options)))
+    result = solve_conditioned(solver.call) if solver.call.options.max_condition else run(solver)
     if not result.success:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
     return result

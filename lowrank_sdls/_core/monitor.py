@@ -92,27 +92,20 @@ class Monitor:
     _bar: Any = None
 
     @contextmanager
-    def showing(self) -> Iterator[None]:
-        """The stretch in which the bar is shown."""
+    def running(self) -> Iterator[None]:
+        """The stretch that the time limit may interrupt, and in which the bar is shown."""
         if self.progress:
             from tqdm.auto import tqdm
 
             self._bar = tqdm(total=self.maxiter, desc="lowrank_sdls", unit="step")
-        try:
-            yield
-        finally:
-            if self._bar is not None:
-                self._bar.close()
-
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        """A stretch that the time limit may interrupt."""
         self._running = True
         try:
             with checking(self._check_once):
                 yield
         finally:
             self._running = False
+            if self._bar is not None:
+                self._bar.close()
 
     @contextmanager
     def finishing(self) -> Iterator[None]:

@@ -144,7 +144,7 @@ class Solution(NamedTuple):
     correction: Operator
     array: Array | None = None
     singular: bool = False  # True if X is known to be
-    model: Split | None = None  # X itself, if it was asked to be factors plus a diagonal
+    split: Split | None = None  # X itself, if it is at hand as factors plus a diagonal
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._operators import Operator, Split
+from .._operators import Operator
 from .._support.types import Array
 
 
@@ -43,7 +43,6 @@ class WarmStart:
     vectors: Array | None = None  # the lowest eigenvectors of W(y)
     probe: ProbeRecord | None = None
     multiplier: Multiplier | None = None
-    model: Split | None = None  # an earlier X − floor, if that was a model with a form
 
     def moved(self, y: Array, order: Array | slice) -> "WarmStart":
         """For a problem in which the multipliers are `y` and the variables stand in `order`."""

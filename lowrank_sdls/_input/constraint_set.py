@@ -64,10 +64,16 @@ class ConstraintSet:
 
 
 def read_constraints(
-    constraints: Any, G: Operator, diagonal: Array, given: InputMatrix, options: Options
+    constraints: Any,
+    G: Operator,
+    diagonal: Array,
+    given: InputMatrix,
+    options: Options,
+    *,
+    framed: bool,
 ) -> ConstraintSet:
-    """`diagonal` is G's, or an estimate of it."""
-    statement, parts, asked = _written(as_list(constraints), given, framed=options.form.is_model)
+    """`diagonal` is G's, or an estimate of it. `framed` is for `Correlation._pairs`."""
+    statement, parts, asked = _written(as_list(constraints), given, framed=framed)
     rank = sum(part.width for part in parts if part.frame is not None)
     remedy = "Constraints on single entries are cheaper as Diagonal or Entries."
     require(40 * rank**2, options.memory, f"Working with {rank:,} constraint vectors", remedy)

@@ -21,36 +21,8 @@ class Form:
     def is_free(self) -> bool:
         return self.keyword is None
 
-    @property
-    def is_pattern(self) -> bool:
-        return self.keyword == "keep_pattern"
-
-    @property
-    def is_model(self) -> bool:
-        """Whether X is to be factors plus a diagonal."""
-        return not (self.is_free or self.is_pattern)
-
-    @property
-    def has_given_loadings(self) -> bool:
-        return self.keyword == "keep_loadings"
-
-    @property
-    def has_specific_variances(self) -> bool:
-        return self.keyword != "rank"
-
-    @property
-    def is_convex(self) -> bool:
-        return not self.columns
-
     def __str__(self) -> str:
         return f"{self.keyword}={self.columns or True}"
-
-    def richer(self, n: int, given: int) -> str:
-        """What to ask for if this is too poor, where G has `given` factors."""
-        more = min(2 * (self.columns or given) + 2, n)
-        if self.keyword == "rank":
-            return f"factors={self.columns} adds specific variances, and rank={more} more factors"
-        return f"factors={more} is richer"
 
 
 def read_form(named: Mapping[str, Any], n: int) -> Form:

@@ -26,7 +26,6 @@ from .._support.types import EPS, Array, Matrix
 from .form import Form, read_form
 
 DEFAULT_RTOL = 1e-6
-PATTERN_RTOL = 1e-2
 
 _WORTH_EQUILIBRATING = 5  # the spread of deviations from which the iteration slows
 
@@ -45,7 +44,7 @@ class Options:
     method: Method | None
     eigensolver: str
     rtol: float
-    pattern_rtol: float  # on the objective of a large problem with a pattern
+    has_rtol: bool  # whether the caller chose it
     memory: float
     rng: np.random.Generator
 
@@ -58,8 +57,6 @@ def read_options(named: Mapping[str, Any], space: Space, methods: Mapping[str, M
     if named["weights"] is not None and named["entry_weights"] is not None:
         raise ValueError("weights and entry_weights define different norms; pass one of them")
     form = read_form(named, space.n)
-    if form.is_model and named["entry_weights"] is not None:
-        raise ValueError(f"{form} does not take entry_weights. It takes a vector as weights.")
     rtol = in_range(named["rtol"], "rtol", 1e-15, 0.5)
     memory = float(in_range(named["max_memory"], "max_memory", 1) or default_limit())
     eigensolver = one_of(named["eigensolver"], "eigensolver", tuple(BACKENDS))
@@ -73,20 +70,17 @@ def read_options(named: Mapping[str, Any], space: Space, methods: Mapping[str, M
         )
     weighting = None if is_inverse else read_weights(named["weights"], space, memory)
     condition = in_range(named["max_condition"], "max_condition", 1.01, 1e15)
-    if is_inverse and (condition or not form.is_free):
-        other = "max_condition" if condition else form
-        raise ValueError(f"weights='inverse' does not go with {other}. Pass weights=1/variances.")
     if condition and not isinstance(floor, Diag):
         raise ValueError("max_condition raises the floor, which must be a scalar or a vector")
     entry_weights = None
     if named["entry_weights"] is not None:
-        H = read_entry_weights(named["entry_weights"], space, memory, form.is_pattern)
+        H = read_entry_weights(named["entry_weights"], space, memory, not form.is_free)
         weighting, entry_weights = _equilibrated(H)
     return Options(
         method=read_method(named["method"], methods),
         eigensolver=eigensolver,
         rtol=float(rtol or DEFAULT_RTOL),
-        pattern_rtol=float(rtol or PATTERN_RTOL),
+        has_rtol=rtol is not None,
         memory=memory,
         rng=read_rng(named["rng"]),
         assume_psd=flag(named["assume_psd"], "assume_psd"),

@@ -12,8 +12,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.driver import Outcome
-from .._input.constraint_set import ConstraintSet
-from .._input.options import Options
 from .._operators import OPAQUE, Diag, Factored, Operator, Resolvents, add
 from .._operators.norms import entrywise, frobenius
 from .._operators.sketch import distance, eigenpairs_above
@@ -23,6 +21,7 @@ from .._spectrum.certify import Evidence, certify, has_cholesky
 from .._support.linalg import column_dots, unit_vectors
 from .._support.memory import ProblemTooLargeError
 from .._support.types import EPS, Array
+from .call import Call
 from .draft import Draft
 
 _VALID = 1e-11  # a correlation matrix with a lower eigenvalue than minus this was not valid
@@ -32,13 +31,10 @@ _COMPARED = 32  # rows
 
 @dataclass(frozen=True, eq=False)
 class Audit:
-    draft: Draft
-    G: Operator
-    diagonal_of_g: Array  # an estimate, for a black box
-    constraints: ConstraintSet
-    options: Options
+    call: Call
     form: StandardForm
     outcome: Outcome
+    draft: Draft
     ignored: float | None = None  # if the draft is G itself, the norm of the route's correction
 
     @cached_property
@@ -53,10 +49,10 @@ class Audit:
         return next((why for check in checks if (why := check())), None)
 
     def missed_constraint(self) -> str | None:
-        violations = self.constraints.box.violation(self.draft.values)
-        if violations.max(initial=0.0) <= self.options.rtol:
+        violations = self.call.constraints.box.violation(self.draft.values)
+        if violations.max(initial=0.0) <= self.call.options.rtol:
             return None
-        worst = self.constraints.describe([violations.argmax()])
+        worst = self.call.constraints.describe([violations.argmax()])
         return f"The worst miss is a relative {violations.max():.1e}, in {worst}."
 
     # The floor
@@ -67,17 +63,17 @@ class Audit:
             return np.asarray(self.draft.array.diagonal())
         if self.draft.diagonal is not None:
             return self.draft.diagonal
-        return np.asarray(self.diagonal_of_g + self.draft.change.diagonal())
+        return np.asarray(self.call.diagonal + self.draft.change.diagonal())
 
     def _cancels(self) -> str | None:
         """If X is a sum whose terms dwarf it, each use of X would round it differently."""
         draft, sizes = self.draft, self.form.sizes
-        share = max(self.options.rtol / 10, 1e3 * EPS)
+        share = max(self.call.options.rtol / 10, 1e3 * EPS)
         allowed = share * sizes
         if draft.is_implicit and share < _IMPLICIT_ROUNDING and not self._sums_agree(share):
             return "In implicit form, rounding exceeds the tolerance."
         if draft.array is not None or self._rounding_of_w < np.min(
-            allowed * self.options.least_weights
+            allowed * self.call.options.least_weights
         ):
             return None
         summands = np.zeros(sizes.size)
@@ -106,9 +102,9 @@ class Audit:
     def _clears_floor(self) -> bool:
         """By a factorisation where that is cheap, by the route's evidence where that suffices,
         and otherwise by a count or probe of X scaled to a correlation matrix."""
-        draft, options, floor = self.draft, self.options, self.form.floor
+        draft, options, floor = self.draft, self.call.options, self.form.floor
         X = (
-            add(self.G, draft.change)
+            add(self.call.G, draft.change)
             if draft.diagonal is None and draft.array is None
             else draft.operator
         )
@@ -154,15 +150,14 @@ class Audit:
 
     @cached_property
     def _weighted_change(self) -> Operator:
-        change, weighting = self.draft.change, self.options.weighting
-        change = change if weighting is None else change.congruent(weighting.root)
-        H = self.options.entry_weights
-        return change if H is None else entrywise(H, change)
+        change, options = self.draft.change, self.call.options
+        change = change if options.weighting is None else change.congruent(options.weighting.root)
+        return change if options.entry_weights is None else entrywise(options.entry_weights, change)
 
     @property
     def _unmeasured(self) -> bool:
         """An implicit X has no Gram matrix. Its route sums the objective from X's own poles."""
-        return self.draft.is_implicit and self.G.n > LARGEST_CHOLESKY
+        return self.draft.is_implicit and self.call.G.n > LARGEST_CHOLESKY
 
     @cached_property
     def objective(self) -> float:
@@ -170,7 +165,7 @@ class Audit:
         if self._unmeasured:
             measured = self.outcome.objective + self.form.problem.offset
         else:
-            measured = frobenius(self._weighted_change, self.options.rtol / 100) ** 2 / 2
+            measured = frobenius(self._weighted_change, self.call.options.rtol / 100) ** 2 / 2
         if draft.unscaled is not None:  # to first order; the iteration has bounded the second
             measured -= float(self.y @ (draft.values - draft.unscaled))
         return max(measured, 0.0)
@@ -180,13 +175,13 @@ class Audit:
         """rtol of the objective, and what rounding does to it in the rows that changed."""
         problem, outcome = self.form.problem, self.outcome
         rounding = np.sqrt(problem.G.n) * problem.rounding
-        if self.options.entry_weights is not None:
-            rounding *= self.options.entry_weights.max()
+        if self.call.options.entry_weights is not None:
+            rounding *= self.call.options.entry_weights.max()
         if problem.sizes is not None and self.objective:
             rows = self._weighted_change.matmat(problem.rng.standard_normal((problem.G.n, 4)))
             shares = column_dots(rows.T, rows.T) + 1e-300
             rounding *= np.sqrt(shares @ (problem.sizes / problem.sizes.max()) ** 2 / shares.sum())
-        rtol = max(self.options.rtol, outcome.objective_rtol)
+        rtol = max(self.call.options.rtol, outcome.objective_rtol)
         return float(rtol * self.objective + rounding * (np.sqrt(2 * self.objective) + rounding))
 
     @cached_property
@@ -221,14 +216,11 @@ class Audit:
         """A lower bound for the caller's own floor, which may be below the one that was met."""
         margin, bound = self.form.floor.margin, self._route_bound
         if margin.any():
-            pull, weighting, H = (
-                self._weighted_change,
-                self.options.weighting,
-                self.options.entry_weights,
-            )
+            pull, options = self._weighted_change, self.call.options
+            weighting, H = options.weighting, options.entry_weights
             pull = pull if H is None else entrywise(H, pull)
             pull = pull if weighting is None else pull.congruent(weighting.root)
-            multiplier = add(pull, self.constraints.A.adjoint(self.y))
+            multiplier = add(pull, self.call.constraints.A.adjoint(self.y))
             bound -= float(margin @ np.abs(multiplier.diagonal()))
         return max(bound, 0.0)
 

@@ -6,12 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.problem import Solution
-from .._input.constraint_set import ConstraintSet
-from .._input.input_matrix import InputMatrix
 from .._operators import OPAQUE, Dense, Diag, Factored, Operator, Resolvents, add, merged
 from .._presolve.standard_form import StandardForm
 from .._support.linalg import side_by_side
 from .._support.types import TINY, Array
+from .call import Call
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +28,9 @@ class Draft:
     """The values before a scaling that `change` leaves out, as it could not be measured."""
 
     @classmethod
-    def unchanged(cls, given: InputMatrix, constraints: ConstraintSet) -> "Draft":
-        return cls(given.base, given.added, Diag(np.zeros(given.space.n)), constraints.initial)
+    def unchanged(cls, call: Call) -> "Draft":
+        given = call.given
+        return cls(given.base, given.added, Diag(np.zeros(call.G.n)), call.constraints.initial)
 
     @property
     def is_implicit(self) -> bool:
@@ -41,61 +41,62 @@ class Draft:
         return add(self.base, *self.added) if self.array is None else Dense(self.array)
 
 
-@dataclass(frozen=True, eq=False)
-class Drafting:
-    given: InputMatrix
-    G: Operator  # the same matrix, with its products counted
-    constraints: ConstraintSet
-    form: StandardForm
+def draft_of(
+    call: Call,
+    form: StandardForm,
+    solution: Solution,
+    *,
+    exact_diagonal: bool,
+    as_sum: bool = False,
+) -> Draft:
+    """`as_sum` adds the correction to G, even if the route has X itself as an array."""
+    A, change = call.constraints.A, form.correction(solution)
+    terms = change.terms()
+    base = merged(call.given.base, *(t for t in terms if t.storage != "factored"))
+    added = (*call.given.added, *(t for t in terms if t.storage == "factored"))
+    array = add(call.G, change).toarray() if as_sum else form.array(solution)
+    if array is None:
+        values = call.constraints.initial + A.measure(change)
+    else:
+        values = A.measure(Dense(array))
+    singular = (solution.singular or form.confined.face is not None) and form.floor.is_zero
+    draft = Draft(base, added, change, values, array, singular=singular)
+    if exact_diagonal and form.diagonal is not None:
+        draft = _with_diagonal(call, draft, form.floor.raised, form.diagonal)
+    if draft.array is None:
+        return draft
+    difference = call.G.toarray()
+    return replace(draft, change=Dense(np.subtract(draft.array, difference, out=difference)))
 
-    def draft(self, solution: Solution, *, exact_diagonal: bool, as_sum: bool = False) -> Draft:
-        """`as_sum` adds the correction to G, even if the route has X itself as an array."""
-        form, A, change = self.form, self.constraints.A, self.form.correction(solution)
-        terms = change.terms()
-        base = merged(self.given.base, *(t for t in terms if t.storage != "factored"))
-        added = (*self.given.added, *(t for t in terms if t.storage == "factored"))
-        array = add(self.G, change).toarray() if as_sum else form.array(solution)
-        if array is None:
-            values = self.constraints.initial + A.measure(change)
-        else:
-            values = A.measure(Dense(array))
-        singular = (solution.singular or form.face is not None) and form.floor.is_zero
-        draft = Draft(base, added, change, values, array, singular=singular)
-        if exact_diagonal and form.diagonal is not None:
-            draft = self._with_diagonal(draft, form.diagonal)
-        if draft.array is None:
-            return draft
-        difference = self.G.toarray()
-        return replace(draft, change=Dense(np.subtract(draft.array, difference, out=difference)))
 
-    def _with_diagonal(self, draft: Draft, target: Array) -> Draft:
-        """Scale the rows and columns of X − floor, which keeps it PSD, to hit the diagonal."""
-        A, floor = self.constraints.A, self.form.floor.raised
-        assert A.on_entries is not None
-        lone, rows, scale = A.on_entries.lone_variances()
-        current = np.empty(A.n)
-        current[rows] = draft.values[lone] / scale
-        have, want = (np.maximum(d - floor.diagonal(), 0.0) for d in (current, target))
-        factors = np.where(have > TINY, np.sqrt(want / np.maximum(have, TINY)), 0.0)
-        S = sp.diags_array(factors)
-        missing = Diag(np.where(have > TINY, 0.0, want))
-        rest = add(_scaling_change(floor, factors).negated(), missing)
-        base = merged(draft.base.congruent(S), rest)
-        added = tuple(term.congruent(S) for term in draft.added)
-        scaled = replace(draft, base=base, added=added, diagonal=target)
-        if draft.array is not None:
-            array = add(Dense(draft.array).congruent(S), rest).toarray()
-            np.fill_diagonal(array, target)
-            scaled = replace(scaled, array=array)
-        elif self.G.storage in OPAQUE or draft.is_implicit:
-            scaled = replace(scaled, unscaled=draft.values)
-        else:
-            moved = _scaling_change(self.given.operator, factors)
-            scaled = replace(scaled, change=add(moved, draft.change.congruent(S), rest))
-        others = np.delete(np.arange(A.m), lone)
-        values = np.empty(A.m)
-        values[lone], values[others] = scale * target[rows], A.take(others).measure(scaled.operator)
-        return replace(scaled, values=values)
+def _with_diagonal(call: Call, draft: Draft, floor: Operator, target: Array) -> Draft:
+    """Scale the rows and columns of X − floor, which keeps it PSD, to hit the diagonal."""
+    A = call.constraints.A
+    assert A.on_entries is not None
+    lone, rows, scale = A.on_entries.lone_variances()
+    current = np.empty(A.n)
+    current[rows] = draft.values[lone] / scale
+    have, want = (np.maximum(d - floor.diagonal(), 0.0) for d in (current, target))
+    factors = np.where(have > TINY, np.sqrt(want / np.maximum(have, TINY)), 0.0)
+    S = sp.diags_array(factors)
+    missing = Diag(np.where(have > TINY, 0.0, want))
+    rest = add(_scaling_change(floor, factors).negated(), missing)
+    base = merged(draft.base.congruent(S), rest)
+    added = tuple(term.congruent(S) for term in draft.added)
+    scaled = replace(draft, base=base, added=added, diagonal=target)
+    if draft.array is not None:
+        array = add(Dense(draft.array).congruent(S), rest).toarray()
+        np.fill_diagonal(array, target)
+        scaled = replace(scaled, array=array)
+    elif call.G.storage in OPAQUE or draft.is_implicit:
+        scaled = replace(scaled, unscaled=draft.values)
+    else:
+        moved = _scaling_change(call.given.operator, factors)
+        scaled = replace(scaled, change=add(moved, draft.change.congruent(S), rest))
+    others = np.delete(np.arange(A.m), lone)
+    values = np.empty(A.m)
+    values[lone], values[others] = scale * target[rows], A.take(others).measure(scaled.operator)
+    return replace(scaled, values=values)
 
 
 def _scaling_change(operator: Operator, factors: Array) -> Operator:

@@ -1,26 +1,17 @@
 """Starting from an earlier result."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._core.monitor import Status
 from .._core.warm_start import WarmStart
 from .._input.constraint_set import ConstraintSet
-from .._operators import Split
 from .._presolve.standard_form import StandardForm
 from .._reading.labels import Labels
 from .._results.result import Result
-from .._solvers.models.solver import FittingRoute, LoadingsRoute
-from .._support.linalg import dense
 from .._support.types import Array
 
-_MODEL_ROUTES = LoadingsRoute.name, FittingRoute.name
 
-
-def warm_start_from(
-    earlier: Result, constraints: ConstraintSet, form: StandardForm, *, wants_model: bool
-) -> WarmStart:
+def warm_start_from(earlier: Result, constraints: ConstraintSet, form: StandardForm) -> WarmStart:
     """What the earlier result has to hand on, matched by label and put in standard form."""
     space, groups, old = constraints.space, constraints.statement.stated, earlier.summary()._groups
     if earlier.X.shape[0] != space.n:
@@ -34,24 +25,15 @@ def warm_start_from(
         return WarmStart()  # its multipliers were on their way to infinity
     pieces = [np.empty(0)]
     for group, before, values in zip(groups, old, earlier.multipliers, strict=True):
-        pieces.append(np.asarray(values)[_reordering(before.names, group.names)])
+        pieces.append(np.asarray(values)[reordering(before.names, group.names)])
     y = np.concatenate(pieces)
     y = form.to_standard(np.pad(y, (0, constraints.A.m - y.size)) / constraints.units)
     if form.problem.G.n != space.n:  # the problem was reduced to the constraints' span
         return WarmStart(y)
-    order = _reordering(earlier.X.labels, space.labels)
-    warm = earlier._warm_start.moved(y, order)
-    if (
-        not (wants_model and earlier.route in _MODEL_ROUTES)
-        or (split := earlier.X._base.split()) is None
-    ):
-        return warm
-    factors = tuple(dense(factor)[order] for factor in split.factors)
-    model = form.model_to_standard(Split(split.diagonal[order], factors, split.cores))
-    return replace(warm, model=model)
+    return earlier._warm_start.moved(y, reordering(earlier.X.labels, space.labels))
 
 
-def _reordering(old: Labels, new: Labels) -> Array | slice:
+def reordering(old: Labels, new: Labels) -> Array | slice:
     """How to index what was labelled `old` to follow `new`, if they hold the same labels."""
     if old is None or new is None or not old.is_unique:
         return slice(None)

@@ -1,66 +1,115 @@
-"""Choosing a route from the table, and running it."""
+"""Running a task, and what is tried when that fails.
+
+A remedy looks at the latest attempt, and returns the one that stands: the same, if it does not
+apply. Its own retries have the benefit of the remedies before it in the list.
+"""
 
 import logging
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TypeAlias
 
 import numpy as np
 
 from .._core.driver import Outcome
-from .._core.dual_ascent import converge
-from .._core.infeasibility import Infeasible, proves
-from .._core.monitor import Monitor, Status
-from .._core.problem import Problem
+from .._core.infeasibility import proves
+from .._core.monitor import Halt, Monitor, Status
+from .._core.problem import MARGIN, Problem
 from .._core.warm_start import WarmStart
-from .._methods.newton import Newton
-from .._solvers.matrix_free.subspace_dual import SubspaceDual
-from .._spectrum.eigensolvers import lanczos
+from .._methods.dense_solves import low_rank_contradiction
+from .._presolve.findings import Contradiction
 from .._support.memory import ProblemTooLargeError
 from .._support.types import Array
-from .solver import Plan, Setback, Task
+from .audit import Audit
+from .solver import Plan, Task
 
 logger = logging.getLogger("lowrank_sdls")
 
-_MOST_RECONCILIATIONS = 8
+_MOST_RECONCILIATIONS = 7
+_CANCELLED = 0.1  # ‖A*y‖/‖y‖ below this marks a dependence, as each A_i has norm one
+_LAST_DIGITS = np.logspace(-14, -10, 5)
+_NO_HARM = Contradiction, Halt, ProblemTooLargeError  # in a retry, if there is an answer already
 
 
-def run(task: Task, monitor: Monitor, plan: Plan | None = None) -> tuple[Outcome, Plan]:
-    """Follow the plan. If it fails, try again without any warm start, then by another route."""
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    task: Task
+    plan: Plan
+    outcome: Outcome
+
+    @cached_property
+    def audit(self) -> Audit:
+        solver = self.task.solver
+        with solver.call.monitor.finishing():
+            for audit in solver.audits(self.task.form, self.outcome):
+                if self.outcome.status is not Status.CONVERGED or audit.failure is None:
+                    break
+        return audit
+
+    @property
+    def status(self) -> Status:
+        is_refuted = self.outcome.status is Status.CONVERGED and self.audit.failure is not None
+        return Status.UNVERIFIED if is_refuted else self.outcome.status
+
+    @property
+    def failed_its_audit(self) -> bool:
+        return self.status is not self.outcome.status
+
+
+Retry: TypeAlias = Callable[[Task], Attempt]
+Remedy: TypeAlias = Callable[[Task, Attempt, Retry], Attempt]
+
+
+def attempt(
+    task: Task, monitor: Monitor, remedies: Sequence[Remedy], plan: Plan | None = None
+) -> Attempt:
     plan = plan or task.plan()
     if plan.refusal is not None:
         raise ProblemTooLargeError(plan.refusal)
-    logger.info("Taking the %s route: %s.", plan.route.name, plan.reason)
-    cold = replace(task, warm_start=WarmStart()) if task.warm_start.y is not None else None
-    try:
-        outcome = _follow(plan, task, monitor)
-        if cold is None or not outcome.gave_up(monitor):
-            return outcome, plan
-    except Setback as setback:
-        cold = cold or task.after(plan.route, str(setback))
-    except ProblemTooLargeError:
-        if cold is None:
-            raise
-    return run(cold, monitor)
+    logger.info("Taking the %s route: %s.", plan.route, plan.reason)
+    latest = Attempt(task, plan, _follow(plan, task, monitor))
+    for place, remedy in enumerate(remedies):
+        latest = remedy(task, latest, partial(attempt, monitor=monitor, remedies=remedies[:place]))
+    return latest
 
 
 def _follow(plan: Plan, task: Task, monitor: Monitor) -> Outcome:
-    problem, method = task.problem, task.method
-    if (
-        method
-        and method.spectrum == "negative"
-        and (ray := low_rank_contradiction(problem)) is not None
-    ):
+    problem, method = task.problem, task.options.method
+    is_first_order = method is not None and method.spectrum == "negative"
+    if method and is_first_order and (ray := low_rank_contradiction(problem)) is not None:
         return Outcome.unsolved(problem, Status.INFEASIBLE, method.name, ray)
     outcome = plan.run(monitor)
-    # A proof found on combinations of the variables does not know each one's own scale.
-    if outcome.ray is None or problem.sizes is None or task.variant or proves(problem, outcome.ray):
+    # A route's proof, found on combinations of the variables, does not know each one's own scale.
+    if (
+        outcome.ray is None
+        or problem.sizes is None
+        or not task.routes
+        or proves(problem, outcome.ray)
+    ):
         return outcome
-    if task.dense_can_take_over and plan.route is not task.routes[-1]:
-        raise Setback("rounding made the constraints look contradictory")
-    return replace(outcome, status=Status.STALLED, ray=None)
+    has_next = task.dense_can_take_over and plan.route != task.routes[-1].name
+    setback = "rounding made the constraints look contradictory" if has_next else ""
+    return replace(outcome, status=Status.STALLED, ray=None, setback=setback)
 
 
-def run_reconciling(task: Task, monitor: Monitor) -> tuple[Outcome, Plan]:
-    """Run, and run again on wider bounds if they contradict each other within the tolerance.
+def without_the_warm_start(task: Task, latest: Attempt, retry: Retry) -> Attempt:
+    if task.warm_start.y is None or not latest.outcome.gave_up(task.solver.call.monitor):
+        return latest
+    return retry(replace(task, warm_start=WarmStart()))
+
+
+def by_the_next_route(task: Task, latest: Attempt, retry: Retry) -> Attempt:
+    while latest.outcome.setback:
+        latest = retry(latest.task.after(latest.plan.route, latest.outcome.setback))
+    if latest.outcome.refusal:
+        raise ProblemTooLargeError(latest.outcome.refusal)
+    return latest
+
+
+def with_reconciled_bounds(task: Task, latest: Attempt, retry: Retry) -> Attempt:
+    """Widen bounds that are proved to contradict each other, but only within the tolerance.
 
     Dependent targets often disagree in their last digits. They are widened by little more than
     they disagree, which keeps the objective that of the problem as it was meant.
@@ -68,8 +117,7 @@ def run_reconciling(task: Task, monitor: Monitor) -> tuple[Outcome, Plan]:
     problem = task.problem
     given, fraction = problem.box, np.zeros(problem.A.m)
     for _ in range(_MOST_RECONCILIATIONS):
-        outcome, plan = run(task, monitor)
-        if (ray := outcome.ray) is None:
+        if (ray := latest.outcome.ray) is None:
             break
         excess = -given.support(ray)
         give = np.abs(ray) * given.pressed_size(ray)
@@ -79,8 +127,8 @@ def run_reconciling(task: Task, monitor: Monitor) -> tuple[Outcome, Plan]:
             give = spared
         wider = np.minimum(10 * np.maximum(excess / give.sum(), fraction), problem.rtol / 2)
         fraction = np.where(give > 0, wider, fraction)
-        task = replace(task, problem=replace(problem, box=given.widened(fraction)))
-    return outcome, plan
+        latest = retry(replace(task, problem=replace(problem, box=given.widened(fraction))))
+    return latest
 
 
 def _on_exact_diagonal(problem: Problem) -> Array:
@@ -91,24 +139,49 @@ def _on_exact_diagonal(problem: Problem) -> Array:
     return is_exact
 
 
-def low_rank_contradiction(problem: Problem) -> Array | None:
-    """A proof that the low-rank constraints alone cannot be met, if there is one.
+def with_room_for_rounding(task: Task, latest: Attempt, retry: Retry) -> Attempt:
+    """Widen the bounds in their last digits, if y ran off along a dependence of the A_i.
 
-    That is decided on their span, where Newton's method is cheap. A gradient method would take
-    hundreds of steps to find it out.
+    Rounding in their targets or values then leaves the dual without a maximum, though it is too
+    slight to prove a contradiction. The first width that passes is the one needed.
     """
-    A = problem.A.with_few_entries_framed()
-    is_framed = np.ones(A.m, bool)
-    if A.on_entries is not None:
-        is_framed = np.diff(A.on_entries.coefficients.indptr) == 0
-    if (own := np.flatnonzero(is_framed)).size < 2:
-        return None
-    few = replace(problem, A=A.take(own), box=problem.box.take(own), initial=problem.initial[own])
-    try:
-        converge(
-            Newton(), SubspaceDual(replace(few, rescaled="no"), lanczos, 0).restricted, None, 1.0
-        )
-    except Infeasible as proof:
-        ray = np.bincount(own, proof.ray, A.m)
-        return ray if proves(problem, ray) else None
-    return None
+    problem, y = task.problem, latest.outcome.y
+    has_failed = latest.failed_its_audit or latest.status is Status.STALLED
+    if not (has_failed and y @ problem.A.gram(y) < _CANCELLED**2 * (y @ y)):
+        return latest
+    involved = np.abs(y) > _CANCELLED**2 * np.abs(y).max()
+    with suppress(*_NO_HARM):
+        for room in _LAST_DIGITS[problem.rtol * MARGIN > _LAST_DIGITS]:
+            wider = replace(problem, box=problem.box.widened(room * involved))
+            again = retry(replace(task, problem=wider, warm_start=WarmStart()))
+            if again.status is Status.CONVERGED:
+                return again
+    return latest
+
+
+def at_the_smallest_scale(task: Task, latest: Attempt, retry: Retry) -> Attempt:
+    """Take the rounding levels from the smallest variable; then solve densely, if that is quick."""
+    if not (latest.failed_its_audit and task.solver.retries_finely):
+        return latest
+    with suppress(*_NO_HARM):
+        fine = task.solver.prepare(latest.audit.diagonal)
+        warm = latest.outcome.warm_start.moved(fine.form.to_standard(latest.audit.y), slice(None))
+        again = retry(replace(fine, warm_start=warm))
+        needs_dense = again.status is not Status.CONVERGED and again.audit.draft.array is None
+        if needs_dense and fine.routes and fine.dense_can_take_over:
+            why = "rounding spoilt a cheaper route's answer"
+            again = retry(replace(fine, routes=fine.routes[-1:], setback=why))
+        if again.status is Status.CONVERGED:
+            return again
+    return latest
+
+
+REMEDIES: tuple[Remedy, ...] = (
+    without_the_warm_start,
+    by_the_next_route,
+    with_reconciled_bounds,
+    with_room_for_rounding,
+    at_the_smallest_scale,
+)
+REMEDIES_FOR_A_PART = REMEDIES[:2]
+"""The others change the whole problem, or need its audit."""

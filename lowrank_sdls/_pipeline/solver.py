@@ -1,19 +1,35 @@
-"""What a route is: given a `Task`, it offers a `Plan` or declines."""
+"""What a solver is, and the steps that it may make its own.
+
+`Solver` itself is the general one. It leaves the standard problem to the first `Route` that offers
+a `Plan`. An option that changes the problem, such as a form for X, selects a subclass instead.
+"""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import ClassVar
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import ClassVar, NamedTuple
+
+import numpy as np
 
 from .._core.dense_dual import DENSE_BYTES
 from .._core.driver import Outcome
 from .._core.method import Method
-from .._core.monitor import Monitor
+from .._core.monitor import Monitor, Status
 from .._core.problem import Problem
 from .._core.warm_start import WarmStart
-from .._support.memory import format_bytes
+from .._input.options import Options
+from .._presolve.faces import Confinement
+from .._presolve.standard_form import StandardForm, standardize
+from .._results.result import Result
+from .._support.memory import too_large
+from .._support.types import Array, Matrix
+from .answer import Answer
+from .audit import Audit
+from .call import Call
+from .draft import Draft, draft_of
+from .earlier_result import warm_start_from
 from .negatives import MINUTES_OF_DENSE, Negatives
 
 SMALL = 400
@@ -25,38 +41,168 @@ DENSE_FOR_MODELS = 3000
 FLOPS = 3e10
 """In a second of large matrix products on two cores, as measured. Only ratios of costs matter."""
 
-KEEP_PATTERN = (
-    "keep_pattern=True will work: it gives the nearest matrix on G's own pattern, at a cost that "
-    "follows the nonzeros."
-)
+
+class Table(NamedTuple):
+    """All the ways to solve, in order of preference."""
+
+    solvers: tuple[type["Solver"], ...]
+    routes: tuple["Route", ...]
+    methods: Mapping[str, Method]
+
+    def solver_for(self, options: Options) -> type["Solver"]:
+        return next(solver for solver in self.solvers if solver.is_requested(options))
 
 
-class Variant(ABC):
-    """A change to the standard problem, such as a pattern, that one route alone solves."""
+class Solver:
+    """Carries one call from its checked arguments to a result. The constructor may refuse it."""
+
+    route: ClassVar[str] = ""  # the name in the result, if it has a method of its own
+    always_valid: ClassVar[bool] = False  # whether X is PSD even if the run is cut short
+    takes_entries: ClassVar[bool] = True  # if not, a correlation of assets is one of unit vectors
+    retries_finely: ClassVar[bool] = True  # whether finer rounding levels can mend a failed audit
+
+    def __init__(self, call: Call, table: Table) -> None:
+        self.call, self.table = call, table
+
+    @staticmethod
+    def is_requested(options: Options) -> bool:
+        return True
+
+    @staticmethod
+    def recommendation(call: Call) -> str:
+        """A sentence, if this solver could take a call that is too large for the others."""
+        return ""
+
+    @cached_property
+    def inner(self) -> Call:
+        """The call that is solved, if the caller's has to be restated. `result` undoes that."""
+        return self.call
+
+    def confine(self, problem: Confinement, null_vectors: list[Matrix]) -> Confinement:
+        return problem.on_face(null_vectors, self.call.options.memory)
+
+    def prepare(self, failed: Array | None = None) -> "Task":
+        """May raise `Contradiction`. `failed` is as for `standardize`."""
+        call, methods = self.inner, self.table.methods
+        form = standardize(
+            call.G, call.diagonal, call.constraints, call.options, self.confine, failed
+        )
+        warm = (
+            WarmStart()
+            if call.earlier is None
+            else warm_start_from(call.earlier, call.constraints, form)
+        )
+        if (method := call.options.method) and (why := self.objection(method, form.problem)):
+            names = [name for name in methods if not self.objection(methods[name], form.problem)]
+            raise ValueError(
+                f"method={method.name!r} does not apply: {why}. "
+                f"These do: {', '.join(map(repr, ['auto', *names]))}."
+            )
+        return Task(self, form, form.problem, () if self.route else self.table.routes, warm)
+
+    def objection(self, method: Method, problem: Problem) -> str | None:
+        """Why a named method does not apply, if it does not."""
+        eigensolver = self.call.options.eigensolver
+        if method.spectrum == "full" and eigensolver not in ("auto", "dense"):
+            return f"it needs every eigenpair, which eigensolver={eigensolver!r} does not give"
+        return method.objection(problem)
+
+    def plan(self, task: "Task") -> "Plan":
+        return next(plan for route in task.routes if (plan := route.plan(task)) is not None)
+
+    def preview(self) -> tuple["Task", "Plan"]:
+        """What `diagnose` reports on."""
+        task = self.prepare()
+        return task, self.plan(task)
+
+    def audits(self, form: StandardForm, outcome: Outcome) -> Iterator[Audit]:
+        """Ways to write X down, of which the first to pass is kept.
+
+        They are G itself, if the change is only rounding; G plus the correction, if that keeps the
+        rounding of large entries out of a tiny distance; and the route's own X.
+        """
+        call, problem, solution = self.inner, form.problem, outcome.solution
+        converged, rtol = outcome.status is Status.CONVERGED, call.options.rtol
+        audit = partial(Audit, call, form, outcome)
+        draft = partial(
+            draft_of, call, form, solution, exact_diagonal=converged or self.always_valid
+        )
+        distance = float(np.sqrt(2 * (outcome.objective + problem.offset)))
+        if (H := call.options.entry_weights) is not None:
+            distance /= H.max() or 1.0
+        rounding = np.sqrt(problem.G.n) * problem.rounding
+        holds = call.constraints.box.worst_violation(call.constraints.initial) <= rtol / 4
+        if converged and holds and distance**2 <= rounding**2 + 2 * outcome.noise:
+            unchanged = replace(Draft.unchanged(call), diagonal=form.diagonal)
+            yield audit(unchanged, ignored=distance if H is None else np.inf)
+        tiny = problem.sizes is not None and rtol * distance < rounding
+        if converged and tiny and solution.array is not None:
+            yield audit(draft(as_sum=True))
+        yield audit(draft())
+
+    def result(self, answer: Answer) -> Result:
+        return answer.result(self.call)
+
+
+class Route(ABC):
+    """One of the general solver's ways to solve the standard problem."""
+
+    name: ClassVar[str]
 
     @abstractmethod
-    def objection(self, method: Method) -> str | None:
-        """Why a named method cannot solve it, if it cannot."""
+    def plan(self, task: "Task") -> "Plan | None":
+        """How it would solve the task, or None to leave it to the routes further down."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """How a task would be solved. `solve` runs it, and `diagnose` reports it."""
+
+    route: str
+    reason: str
+    memory: float  # bytes at the peak
+    run: Callable[[Monitor], Outcome]  # holds whatever planning found out
+    seconds: float = math.inf  # on two cores and to a factor of three, where routes compete
+    refusal: str | None = None  # why it cannot run, and what to do instead
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """A problem, the caller's wishes on how to solve it, and what has been learnt of it."""
+    """A standard problem, and what has been learnt of it."""
 
-    problem: Problem
-    routes: tuple["Route", ...]  # to choose from, in order of preference
-    method: Method | None = None  # None leaves the choice open
-    eigensolver: str = "auto"
-    variant: Variant | None = None
-    warm_start: WarmStart = field(default_factory=WarmStart)
-    setback: str | None = None  # why the route that was chosen first gave up
-    pattern_would_do: bool = False  # whether keep_pattern would take the caller's arguments
+    solver: Solver
+    form: StandardForm
+    problem: Problem  # the form's own; or a part of it, or one with wider bounds
+    routes: tuple[Route, ...]  # that are left to choose from
+    warm_start: WarmStart
+    setback: str = ""  # why the route that was chosen first gave up
+
+    @property
+    def options(self) -> Options:
+        return self.solver.inner.options
+
+    def plan(self) -> Plan:
+        return self.solver.plan(self)
+
+    def within_memory(self, plan: Plan) -> Plan:
+        """The plan, refused if it needs more memory than there is."""
+        if plan.memory <= self.problem.memory:
+            return plan
+        what = f"The {plan.route} route ({plan.reason})"
+        return replace(
+            plan, refusal=too_large(plan.memory, self.problem.memory, what, self.ways_out)
+        )
+
+    @property
+    def advice(self) -> str:
+        """On another solver that could take the call, if there is one."""
+        others = (solver.recommendation(self.solver.inner) for solver in self.solver.table.solvers)
+        return " ".join(filter(None, others))
 
     @property
     def ways_out(self) -> str:
-        """The advice that goes with a refusal."""
-        if self.pattern_would_do:
-            return f"{KEEP_PATTERN} Otherwise lower the floor, or raise max_memory."
+        if advice := self.advice:
+            return f"{advice} Otherwise lower the floor, or raise max_memory."
         return "Lower the floor, solve a smaller part, or raise max_memory."
 
     @cached_property
@@ -67,13 +213,10 @@ class Task:
         is_sparse = G.n > SMALL and G.storage == "sparse"
         return self.problem if is_sparse else self.problem.with_few_entries_framed()
 
-    def plan(self) -> "Plan":
-        """That of the first route that offers one."""
-        return next(plan for route in self.routes if (plan := route.plan(self)) is not None)
-
-    def after(self, route: "Route", setback: str | None = None) -> "Task":
+    def after(self, route: str, setback: str = "") -> "Task":
         """The task as the routes further down see it, once this one has given up."""
-        rest = replace(self, routes=self.routes[self.routes.index(route) + 1 :], setback=setback)
+        place = [each.name for each in self.routes].index(route)
+        rest = replace(self, routes=self.routes[place + 1 :], setback=setback)
         vars(rest).update(framed=self.framed, negatives=self.negatives)  # what has been learnt
         return rest
 
@@ -97,8 +240,9 @@ class Task:
     @property
     def wants_structure(self) -> bool:
         """Whether the choice is open, and the problem large enough for its structure to matter."""
-        is_open = self.method is None and self.eigensolver == "auto"
-        return is_open and not self.is_small
+        return (
+            self.options.method is None and self.options.eigensolver == "auto" and not self.is_small
+        )
 
     @property
     def dense_can_take_over(self) -> bool:
@@ -109,42 +253,3 @@ class Task:
     @cached_property
     def negatives(self) -> Negatives:
         return Negatives(self.framed)
-
-
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """A route's offer. `solve` runs it, and `diagnose` reports it."""
-
-    route: "Route"
-    reason: str
-    memory: float  # bytes at the peak
-    run: Callable[[Monitor], Outcome]  # holds whatever planning found out
-    refusal: str | None = None  # why it cannot run, and what to do instead
-    seconds: float = math.inf  # on two cores and to a factor of three, where routes compete
-
-
-class Route(ABC):
-    """One way to solve the standard problem."""
-
-    name: ClassVar[str]
-    always_valid: ClassVar[bool] = False  # whether X is PSD even if the run is cut short
-
-    @abstractmethod
-    def plan(self, task: Task) -> Plan | None:
-        """How it would solve the task, or None to leave it to the routes further down."""
-
-    def offer(
-        self, task: Task, reason: str, memory: float, run: Callable[[Monitor], Outcome]
-    ) -> Plan:
-        """A plan, which is refused if it needs more memory than there is."""
-        if memory <= task.problem.memory:
-            return Plan(self, reason, memory, run)
-        refusal = (
-            f"The {self.name} route ({reason}) needs about {format_bytes(memory)}, and the limit "
-            f"is {format_bytes(task.problem.memory)} (max_memory). {task.ways_out}"
-        )
-        return Plan(self, reason, memory, run, refusal)
-
-
-class Setback(Exception):
-    """A running route gives up, and the choice is made again. The argument says why."""

@@ -6,6 +6,7 @@ and PA_iP, which changes the objective by the constant ½‖G − PGP‖².
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,13 +14,14 @@ from scipy.sparse.csgraph import connected_components
 
 from .._constraints import ConstraintMap, Terms
 from .._core.dense_dual import DENSE_BYTES
-from .._operators import Factored, Operator, Sparse
+from .._operators import Factored, Operator, Sparse, add
 from .._support.eigen import graded_qr
 from .._support.linalg import column_norms, cross, dense, symmetrized, unit_vectors
 from .._support.memory import require
 from .._support.orthonormal import orthonormalize
 from .._support.types import Array, Matrix
 
+_VANISHED = 1e-12  # the share of its norm below which a projected constraint counts as zero
 _REMEDY = "Bound that variance by a small positive number instead of zero."
 
 
@@ -108,3 +110,32 @@ class Face:
         if self._fill > 4 * self.basis.shape[1]:
             A = A.with_few_entries_framed()
         return ConstraintMap.of(A.n, A.m, [each(part) for part in A.parts])
+
+
+class Confinement(NamedTuple):
+    """G and the constraints in the standard variable, as the null vectors leave them."""
+
+    G: Operator
+    A: ConstraintMap
+    diagonal: Array  # G's
+    initial: Array  # A(G)
+    norms: Array  # of the constraints; zero for one that vanishes on every X that is left
+    sizes: Array  # of the variables
+    change: Operator  # PGP − G
+    offset: float = 0.0  # what that adds to the objective
+    face: Face | None = None
+    unremoved: Matrix | None = None  # null vectors that are left to the solver
+
+    def on_face(self, null_vectors: list[Matrix], memory: float) -> "Confinement":
+        face = Face.of(null_vectors, self.sizes, memory)
+        change, offset = face.change(self.G)
+        G, A = add(self.G, change), face.constraints(self.A)
+        scale = sp.diags_array(np.sqrt(self.sizes / self.sizes.max()))
+        is_live = A.congruent(scale).norms() > _VANISHED * self.A.congruent(scale).norms()
+        diagonal, norms = self.diagonal + change.diagonal(), A.norms() * is_live
+        return Confinement(G, A, diagonal, A.measure(G), norms, self.sizes, change, offset, face)
+
+    @property
+    def null_vectors(self) -> Matrix:
+        """Those that are left, as a CSC array."""
+        return sp.csc_array((self.G.n, 0)) if self.unremoved is None else self.unremoved

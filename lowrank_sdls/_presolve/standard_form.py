@@ -4,6 +4,7 @@ The standard variable is X̃ = W^½ (X − floor) W^½, confined to a face of th
 constraints force null vectors on it. Each remaining constraint is scaled to unit norm.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -14,20 +15,17 @@ from .._constraints import ConstraintMap
 from .._core.problem import Problem, Solution
 from .._input.constraint_set import ConstraintSet
 from .._input.options import Options, Weighting
-from .._operators import Dense, Diag, Operator, Split, add, with_shared_factors
-from .._operators.norms import entrywise, frobenius
-from .._solvers.pattern.sparse_part import part_null_vectors
+from .._operators import Dense, Diag, Operator, add, with_shared_factors
 from .._spectrum.estimates import spectral_norm
 from .._support.eigen import is_graded
 from .._support.linalg import symmetrized
 from .._support.types import EPS, Array, Matrix
-from .faces import Face
+from .faces import Confinement
 from .findings import Contradiction, Presolved
 from .presolve import presolve
 from .scales import Floor, own_rtol, rounding_of, variable_sizes
 
 _TALL = 20_000
-_VANISHED = 1e-12  # the share of its norm below which a projected constraint counts as zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +37,7 @@ class StandardForm:
     sizes: Array  # of the variables, in the caller's units
     weighting: Weighting | None
     unprojected: Operator  # W^½ (G − floor) W^½
-    face: Face | None
-    face_change: Operator
-    unremoved: Matrix  # null vectors that are left to the route, as the face would spoil X's form
+    confined: Confinement
     presolved: Presolved
     kept: Array  # the number of each remaining constraint; implied ones follow the caller's
     norms: Array  # what each was divided by
@@ -62,31 +58,20 @@ class StandardForm:
         owners = self.presolved.sources[(own > 0).astype(int), np.arange(m)]
         return np.bincount(owners, own, m).astype(float)
 
-    def model_to_standard(self, model: Split) -> Split:
-        """The floor and the weights must be diagonal, here and on the way back."""
-        model = model._replace(diagonal=model.diagonal - self.floor.raised.diagonal())
-        return model if self.weighting is None else model.congruent(self.weighting.root.diagonal())
-
-    def model_to_caller(self, model: Split) -> Split:
-        if self.weighting is not None:
-            model = model.congruent(self.weighting.inverse_root.diagonal())
-        return model._replace(diagonal=model.diagonal + self.floor.raised.diagonal())
-
     def correction(self, solution: Solution) -> Operator:
         """X − G."""
-        change = add(self.face_change, solution.correction)
+        change = add(self.confined.change, solution.correction)
         return change if self.weighting is None else change.congruent(self.weighting.inverse_root)
 
     def array(self, solution: Solution) -> Array | None:
-        array = solution.array
-        if array is not None and self.face is not None:
-            array = symmetrized(self.face.project(self.face.project(array).T))
-        if array is not None and self.weighting is not None:
+        if (array := solution.array) is None:
+            return None
+        if (face := self.confined.face) is not None:
+            array = symmetrized(face.project(face.project(array).T))
+        if self.weighting is not None:
             array = Dense(array).congruent(self.weighting.inverse_root).toarray()
-        if array is not None:
-            self.floor.raised.add_to(array)
-            array = array if isinstance(self.floor.raised, Diag) else symmetrized(array)
-        return array
+        self.floor.raised.add_to(array)
+        return array if isinstance(self.floor.raised, Diag) else symmetrized(array)
 
 
 def standardize(
@@ -94,9 +79,10 @@ def standardize(
     diagonal: Array,
     constraints: ConstraintSet,
     options: Options,
+    confine: Callable[[Confinement, list[Matrix]], Confinement],
     failed: Array | None = None,
 ) -> StandardForm:
-    """`diagonal` is G's, or an estimate of it.
+    """`diagonal` is G's, or an estimate of it. `confine` deals with any null vectors.
 
     `failed` is the diagonal of an X that failed its audit. The problem is then made careful: it
     takes its rounding levels from the smallest variable, which is slower and rarely needed.
@@ -120,28 +106,13 @@ def standardize(
             if sp.issparse(weighting.root)
             else G.diagonal()
         )
-    unprojected, negatives, norms = G, 0 if options.assume_psd else G.negative_bound(), A.norms()
-    live, weighted_sizes = norms > 0, _weighted(sizes, weighting)
-
-    face, offset = None, 0.0
-    face_change: Operator = Diag(np.zeros(n))
-    unremoved = sp.csc_array((n, 0))
-    if options.form.is_pattern:
-        null_vectors, unremoved = part_null_vectors(n, null_vectors)
-    if null_vectors and options.form.is_model:  # projecting G would spoil its diagonal part
-        kept_out = Face.of(null_vectors, weighted_sizes, options.memory)
-        unremoved, live = kept_out.basis, ~kept_out.silences(A, options.rng)
-    elif null_vectors:
-        face = Face.of(null_vectors, weighted_sizes, options.memory)
-        face_change, offset = face.change(G)
-        if (H := options.entry_weights) is not None:  # their own route measures from G itself
-            offset = frobenius(entrywise(H, face_change), rtol) ** 2 / 2 * options.form.is_pattern
-        before = _own_norms(A, weighted_sizes)
-        G, A = add(G, face_change), face.constraints(A)
-        diagonal = diagonal + face_change.diagonal()
-        live = _own_norms(A, weighted_sizes) > _VANISHED * before
-        norms, initial = A.norms(), A.measure(G)
-
+    unprojected, negatives = G, 0 if options.assume_psd else G.negative_bound()
+    weighted_sizes, norms = _weighted(sizes, weighting), A.norms()
+    confined = Confinement(G, A, diagonal, initial, norms, weighted_sizes, Diag(np.zeros(n)))
+    if null_vectors:
+        confined = confine(confined, null_vectors)
+    G, A, diagonal, initial, norms = confined[:5]
+    live, face = norms > 0, confined.face
     box = presolved.whole_box
     _check_vanished(constraints, presolved, ~live[: constraints.A.m], rtol)
     kept = np.flatnonzero(live & (np.isfinite(box.lower) | np.isfinite(box.upper)))
@@ -174,7 +145,7 @@ def standardize(
         memory=options.memory,
         negatives=negatives,
         assumed=options.assume_psd,
-        offset=offset,
+        offset=confined.offset,
         psd_ratio=float(options.least_weights.min() * sizes.sum() / weighted_sizes.sum()),
         psd_cap=cap,
         rescaled=rescaled,
@@ -188,19 +159,12 @@ def standardize(
         sizes,
         weighting,
         unprojected,
-        face,
-        face_change,
-        unremoved,
+        confined,
         presolved,
         kept,
         norms,
         fixed_diagonal,
     )
-
-
-def _own_norms(A: ConstraintMap, sizes: Array) -> Array:
-    """Each constraint's norm, with the variables scaled to one size."""
-    return A.congruent(sp.diags_array(np.sqrt(sizes / sizes.max()))).norms()
 
 
 def _weighted(sizes: Array, weighting: Weighting | None) -> Array:

@@ -122,6 +122,10 @@ class Space:
     def name(self, i: int) -> str:
         return shown(int(i) if self.labels is None else self.labels[i])
 
+    def first_entry(self, mask: Array) -> str:
+        """The row and column of the first true entry of a matrix."""
+        return ", ".join(self.name(i) for i in np.argwhere(mask)[0])
+
     def labelled(self, values: Array, name: str | None = None) -> Any:
         if self.labels is None:
             return values

@@ -10,21 +10,23 @@ takes one block product, and no inverse. A singular G keeps its null vectors.
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._api.job import Job
 from .._constraints import ConstraintMap
 from .._core.monitor import Status
 from .._core.warm_start import WarmStart
 from .._input.input_matrix import InputMatrix
-from .._matrices.adjusted import AdjustedMatrix
+from .._input.options import Options
 from .._operators import Dense, Diag, Factored, Operator, add
+from .._pipeline.answer import FAILED_AUDIT, Answer
 from .._pipeline.call import Call
+from .._pipeline.draft import Draft
+from .._pipeline.solver import Plan, Solver, Table, Task
 from .._presolve.scales import LARGEST_CHOLESKY, own_rtol, variable_sizes
 from .._reading.space import Space
-from .._results.report import Summary
 from .._results.result import Result
 from .._spectrum.certify import Evidence, certify
 from .._support.linalg import cross, dense, occurring, symmetrized
@@ -32,7 +34,7 @@ from .._support.memory import require
 from .._support.threads import own_threads
 from .._support.types import EPS, Array
 
-ROUTE, REASON = "inverse-weights", "weights='inverse' leaves a problem on the constraints' span"
+_ROUTE, _REASON = "inverse-weights", "weights='inverse' leaves a problem on the constraints' span"
 
 _MOST_VARIABLES = 1500  # under constraints on entries, each of which is a vector here
 _DEPENDENT = 1e-9
@@ -44,54 +46,103 @@ _NOT_PSD = (
 )
 
 
-def framed(call: Call) -> ConstraintMap:
-    """The constraints on one frame. Raises if the call does not suit these weights."""
-    A = call.constraints.A
-    if (entries := A.on_entries) is not None:
-        if (count := occurring(A.n, entries.rows, entries.cols).size) > _MOST_VARIABLES:
+class InverseWeights(Solver):
+    """The problem for S goes through the general solver's routes."""
+
+    def __init__(self, call: Call, table: Table) -> None:
+        super().__init__(call, table)
+        if call.options.max_condition or not call.options.form.is_free:
+            other = "max_condition" if call.options.max_condition else call.options.form
             raise ValueError(
-                f"weights='inverse' takes constraints of low rank, or on the entries of up to "
-                f"{_MOST_VARIABLES:,} variables, and these involve {count:,}. Pass "
-                "weights=1/variances."
+                f"weights='inverse' does not go with {other}. Pass weights=1/variances."
             )
-        A = ConstraintMap.of(A.n, A.m, [part.framed() for part in A.parts])
-    remedy = "Use fewer constraint vectors, or raise max_memory."
-    require(memory_for(A), call.options.memory, "weights='inverse'", remedy)
-    return A
+        self._A = A = _on_vectors(call.constraints.A)
+        self._memory = 24.0 * A.n * A.rank + 100.0 * A.rank**2
+        remedy = "Use fewer constraint vectors, or raise max_memory."
+        require(self._memory, call.options.memory, "weights='inverse'", remedy)
 
+    @staticmethod
+    def is_requested(options: Options) -> bool:
+        return options.inverse_weights
 
-def memory_for(A: ConstraintMap) -> float:
-    return 24.0 * A.n * A.rank + 100.0 * A.rank**2
+    def preview(self) -> tuple[Task, Plan]:
+        """G's own spectrum is what matters, so the task is the one without these weights."""
+        task = Solver(self.call, self.table).prepare()
+        return task, Plan(_ROUTE, _REASON, self._memory, lambda monitor: task.plan().run(monitor))
 
-
-def solve_inverse(call: Call) -> Result:
-    A, share, n = framed(call), _share_of_g(call), call.G.n
-    U = A.frames[0] if A.frames else np.zeros((n, 1))
-    product = call.G.matmat(dense(U))
-    gram = symmetrized(cross(U, product))
-    whitening, coordinates = _whitened(gram, 16 * EPS * (abs(call.diagonal) @ (U * U)))
-    size, rtol = len(coordinates), call.options.rtol
-    A, box = A.seen_in(size, lambda _: coordinates), call.constraints.box
-    if (stuck := np.flatnonzero((A.norms() == 0) & (box.violation(np.zeros(A.m)) > rtol / 2))).size:
-        raise ValueError(
-            f"{call.constraints.describe(stuck, 3)} cannot be met: under weights='inverse', what "
-            "has no variance in G keeps none. Give G specific variances, or use other weights."
+    @cached_property
+    def inner(self) -> Call:
+        call, A, share = self.call, self._A, _share_of_g(self.call)
+        U = A.frames[0] if A.frames else np.zeros((A.n, 1))
+        self._product = call.G.matmat(dense(U))
+        gram = symmetrized(cross(U, self._product))
+        self._whitening, coordinates = _whitened(gram, 16 * EPS * (abs(call.diagonal) @ (U * U)))
+        size, rtol = len(coordinates), call.options.rtol
+        A, box = A.seen_in(size, lambda _: coordinates), call.constraints.box
+        if (
+            stuck := np.flatnonzero((A.norms() == 0) & (box.violation(np.zeros(A.m)) > rtol / 2))
+        ).size:
+            raise ValueError(
+                f"{call.constraints.describe(stuck, 3)} cannot be met: under weights='inverse', "
+                "what has no variance in G keeps none. Give G specific variances, or use other "
+                "weights."
+            )
+        if call.constraints.fixed_diagonal is not None:  # X will be scaled to it
+            rtol = max(rtol / 1e3, min(rtol, 1e-12))
+        identity, floor = Dense(np.eye(size)), Diag(np.full(size, share))
+        return replace(
+            call,
+            given=InputMatrix(Space(size), identity),
+            G=identity,
+            diagonal=np.ones(size),
+            constraints=replace(call.constraints, A=A),
+            options=replace(call.options, floor=floor, assume_psd=False, rtol=rtol),
         )
-    if call.constraints.fixed_diagonal is not None:  # X will be scaled to it
-        rtol = max(rtol / 1e3, min(rtol, 1e-12))
-    identity = Dense(np.eye(size))
-    small = Call(
-        InputMatrix(Space(size), identity),
-        identity,
-        np.ones(size),
-        replace(call.constraints, A=A),
-        replace(call.options, floor=Diag(np.full(size, share)), assume_psd=False, rtol=rtol),
-        call.monitor,
-        call.earlier,
-    )
-    result = Job(small).run()
-    core = symmetrized(whitening @ (result.X.toarray() - identity.array) @ whitening.T)
-    return _lifted(call, result, Factored(product, core))
+
+    def result(self, answer: Answer) -> Result:
+        """At full size, with the promises measured again."""
+        call, S, converged = (
+            self.call,
+            answer.draft.operator.toarray(),
+            answer.status is Status.CONVERGED,
+        )
+        core = symmetrized(self._whitening @ (S - np.eye(len(S))) @ self._whitening.T)
+        change = Factored(self._product, core)
+        answer = replace(
+            answer, draft=_draft(call, change, converged), route=_ROUTE, warm_start=WarmStart()
+        )
+        status, message, evidence = answer.status, answer.message, answer.evidence
+        if converged:
+            holds = call.constraints.box.worst_violation(answer.draft.values) <= call.options.rtol
+            evidence = _evidence(call, change) if holds else FAILED_AUDIT
+            message = f"Converged on the {_ROUTE} route, as {_REASON}."
+        if converged and evidence.level == "unverified":
+            status, evidence = Status.UNVERIFIED, FAILED_AUDIT
+            message = f"{status.value} The constraint vectors, or G, may be too close to singular."
+        elif status is Status.INFEASIBLE:
+            message += " Under weights='inverse', what has no variance in G keeps none."
+        return replace(answer, status=status, message=message, evidence=evidence).result(call)
+
+
+def _on_vectors(A: ConstraintMap) -> ConstraintMap:
+    if (entries := A.on_entries) is None:
+        return A
+    if (count := occurring(A.n, entries.rows, entries.cols).size) > _MOST_VARIABLES:
+        raise ValueError(
+            f"weights='inverse' takes constraints of low rank, or on the entries of up to "
+            f"{_MOST_VARIABLES:,} variables, and these involve {count:,}. Pass weights=1/variances."
+        )
+    return ConstraintMap.of(A.n, A.m, [part.framed() for part in A.parts])
+
+
+def _draft(call: Call, change: Factored, converged: bool) -> Draft:
+    base, added, constraints = call.given.base, (*call.given.added, change), call.constraints
+    if not converged or (diagonal := constraints.fixed_diagonal) is None:
+        return Draft(base, added, change, constraints.initial + constraints.A.measure(change))
+    found = add(base, *added).diagonal()
+    S = sp.diags_array(np.sqrt(np.divide(diagonal, found, out=0 * found, where=found > 0)))
+    base, scaled = base.congruent(S), tuple(term.congruent(S) for term in added)
+    return Draft(base, scaled, change, constraints.A.measure(add(base, *scaled)), diagonal=diagonal)
 
 
 def _share_of_g(call: Call) -> float:
@@ -124,52 +175,6 @@ def _whitened(gram: Array, noise: Array) -> tuple[Array, Array]:
         return np.zeros((len(gram), 1)), np.zeros((1, len(gram)))
     whitening = scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
     return whitening, whitening.T @ gram * is_live
-
-
-def _lifted(call: Call, small: Result, change: Factored) -> Result:
-    """The small problem's result at full size, with its promises measured again."""
-    given, constraints, rtol = call.given, call.constraints, call.options.rtol
-    base, added = given.base, (*given.added, change)
-    values = constraints.initial + constraints.A.measure(change)
-    diagonal = constraints.fixed_diagonal if small.success else None
-    if diagonal is not None:
-        found = add(base, *added).diagonal()
-        S = sp.diags_array(np.sqrt(np.divide(diagonal, found, out=0 * found, where=found > 0)))
-        base, added = base.congruent(S), tuple(term.congruent(S) for term in added)
-        values = constraints.A.measure(add(base, *added))
-    violation = constraints.box.worst_violation(values)
-    status, message = small.status, f"Converged on the {ROUTE} route, as {REASON}."
-    evidence = Evidence(small.certificate.psd, small.certificate.evidence)
-    if not small.success:
-        message = small.message
-        if status is Status.INFEASIBLE:
-            message += " Under weights='inverse', what has no variance in G keeps none."
-    elif violation > rtol or (evidence := _evidence(call, change)).level == "unverified":
-        status, evidence = Status.UNVERIFIED, Evidence("unverified", "X failed the final check")
-        message = f"{status.value} The constraint vectors, or G, may be too close to singular."
-    X = AdjustedMatrix(
-        base,
-        added,
-        given.space.labels,
-        diagonal=diagonal,
-        valid=status is Status.CONVERGED,
-        skew=given.skew,
-        memory=call.options.memory,
-    )
-    y = np.pad(small.summary().multiplier, (0, values.size - len(small.summary())))
-    return replace(
-        small,
-        X=X,
-        status=status,
-        message=message,
-        route=ROUTE,
-        nmatvec=call.monitor.nmatvec,
-        certificate=replace(
-            small.certificate, psd=evidence.level, evidence=evidence.how, violation=violation
-        ),
-        _summary=Summary.of(constraints, values, y / constraints.units, rtol),
-        _warm_start=WarmStart(),
-    )
 
 
 @own_threads()

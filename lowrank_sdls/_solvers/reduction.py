@@ -17,12 +17,12 @@ from .._core.dense_dual import DENSE_BYTES
 from .._core.driver import Outcome
 from .._core.monitor import Monitor
 from .._core.problem import Solution
+from .._methods.dense_solves import solve_densely
 from .._operators import Dense, Diag, Factored, add
 from .._pipeline.solver import FLOPS, Plan, Route, Task
 from .._support.linalg import Columns, cross
 from .._support.orthonormal import span
 from .._support.types import EPS, Array
-from .dense import solve_densely
 
 
 class ReductionRoute(Route):
@@ -43,13 +43,13 @@ class ReductionRoute(Route):
             return None
         seconds = (10 * n * size**2 + 100 * size**3) / FLOPS
         if seconds > 1 and problem.negatives == 0 and problem.A.is_low_rank:
-            rival = task.after(self).plan()
+            rival = task.after(self.name).plan()
             if rival.refusal is None and rival.seconds < seconds:
                 return None
         reason = (
             f"G − floor is a multiple of I plus low rank, which leaves a problem of size {size}"
         )
-        return Plan(self, reason, memory, partial(_solve, task, multiples, rest), seconds=seconds)
+        return Plan(self.name, reason, memory, partial(_solve, task, multiples, rest), seconds)
 
 
 def _without_traces(A: ConstraintMap) -> tuple[Array, ConstraintMap]:

@@ -1,6 +1,5 @@
-"""Routes: each pairs a dual with a method, perhaps after making the problem smaller."""
+"""The one list of solvers, routes and methods."""
 
-from .._core.method import Method
 from .._methods.alternating_projections import AlternatingProjections
 from .._methods.bfgs_newton import BfgsNewton
 from .._methods.bisection import Bisection
@@ -9,43 +8,43 @@ from .._methods.newton import Newton
 from .._methods.projected_gradient import ProjectedGradient
 from .._methods.quasi_newton import QuasiNewton
 from .._methods.smoothing_newton import SmoothingNewton
-from .._pipeline.solver import Route
+from .._pipeline.solver import Solver, Table
 from .components.route import ComponentsRoute
 from .dense import DenseRoute
-from .entry_weights.solver import EntryWeightsRoute
+from .entry_weights.solver import EntryWeights
+from .inverse_weights import InverseWeights
 from .matrix_free.route import PartialRoute, SubspaceRoute
 from .matrix_free.subspace_method import Subspace
-from .models.solver import FittingRoute, LoadingsRoute
-from .pattern.solver import PatternRoute
+from .models.factors.solver import FittedFactors
+from .models.loadings.solver import KeptLoadings
+from .pattern.solver import KeptPattern
 from .reduction import ReductionRoute
 from .resolvent.route import StructuredRoute
 
-ROUTES: tuple[Route, ...] = (
-    PatternRoute(),
-    LoadingsRoute(),
-    FittingRoute(),
-    EntryWeightsRoute(),
-    ReductionRoute(),
-    ComponentsRoute(),
-    SubspaceRoute(),
-    PartialRoute(),
-    StructuredRoute(),
-    DenseRoute(),
+TABLE = Table(
+    # The first that the options ask for is taken, and the last takes any call.
+    solvers=(InverseWeights, KeptLoadings, FittedFactors, KeptPattern, EntryWeights, Solver),
+    # The first to offer a plan is taken, and the last always offers one.
+    routes=(
+        ReductionRoute(),
+        ComponentsRoute(),
+        SubspaceRoute(),
+        PartialRoute(),
+        StructuredRoute(),
+        DenseRoute(),
+    ),
+    methods={
+        method.name: method
+        for method in (
+            Subspace(),
+            ProjectedGradient(),
+            Bisection(),
+            GuardedNewton(),
+            QuasiNewton(),
+            Newton(),
+            BfgsNewton(),
+            SmoothingNewton(),
+            AlternatingProjections(),
+        )
+    },
 )
-"""In order of preference. The first to offer a plan is taken, and the last always offers one."""
-
-
-METHODS: dict[str, Method] = {
-    method.name: method
-    for method in (
-        Subspace(),
-        ProjectedGradient(),
-        Bisection(),
-        GuardedNewton(),
-        QuasiNewton(),
-        Newton(),
-        BfgsNewton(),
-        SmoothingNewton(),
-        AlternatingProjections(),
-    )
-}

@@ -76,10 +76,14 @@ def format_bytes(count: float) -> str:
     return f"{count:.3g} PB"
 
 
+def too_large(needed: float, limit: float, what: str, remedy: str) -> str:
+    return (
+        f"{what} needs about {format_bytes(needed)}, and the limit is "
+        f"{format_bytes(limit)} (max_memory). {remedy}"
+    )
+
+
 def require(needed: float, limit: float, what: str, remedy: str) -> None:
     """Refuse `what` before it allocates, if it needs more than `limit` bytes."""
     if needed > limit:
-        raise ProblemTooLargeError(
-            f"{what} needs about {format_bytes(needed)}, and the limit is "
-            f"{format_bytes(limit)} (max_memory). {remedy}"
-        )
+        raise ProblemTooLargeError(too_large(needed, limit, what, remedy))

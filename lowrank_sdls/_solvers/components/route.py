@@ -20,7 +20,7 @@ from ..._core.problem import Problem, Solution
 from ..._core.warm_start import WarmStart
 from ..._methods.newton import Newton
 from ..._operators import Diag, Factored, Operator, Sparse, add
-from ..._pipeline.remedies import run
+from ..._pipeline.remedies import REMEDIES_FOR_A_PART, attempt
 from ..._pipeline.solver import Plan, Route, Task
 from ..._spectrum.certify import BY_EIGENVALUES, UNVERIFIED
 from ..._support.linalg import side_by_side, unit_vectors
@@ -60,7 +60,9 @@ class ComponentsRoute(Route):
         sizes, pieces = parts.sizes, [_piece(task, *g) for g in _groups(task.problem, parts)]
         reason = f"the problem falls into {sizes.size:,} parts, the largest of size {sizes.max():,}"
         memory = max(piece.memory for piece in pieces)
-        plan = self.offer(task, reason, memory, partial(_solve, task.problem, pieces))
+        plan = task.within_memory(
+            Plan(self.name, reason, memory, partial(_solve, task.problem, pieces))
+        )
         return replace(plan, refusal=next((p.refusal for p in pieces if p.refusal), plan.refusal))
 
 
@@ -68,11 +70,13 @@ def _piece(whole: Task, indices: Array, sizes: Array, own: Array) -> _Piece:
     problem, warm = _restricted(whole.problem, indices, own), whole.warm_start.y
     start = None if warm is None else warm[own]
     if sizes.size == 1:
-        task = replace(whole, problem=problem, warm_start=WarmStart(start), setback=None)
+        task = replace(whole, problem=problem, warm_start=WarmStart(start), setback="")
         plan = task.plan()
-        return _Piece(
-            indices, own, problem, plan.memory, plan.refusal, lambda m: run(task, m, plan)[0]
-        )
+
+        def run(monitor: Monitor) -> Outcome:
+            return attempt(task, monitor, REMEDIES_FOR_A_PART, plan).outcome
+
+        return _Piece(indices, own, problem, plan.memory, plan.refusal, run)
 
     @own_threads()
     def run_batch(monitor: Monitor) -> Outcome:

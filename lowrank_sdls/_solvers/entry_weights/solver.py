@@ -1,6 +1,5 @@
 """The solver for `entry_weights`. Missing entries get the completion of greatest determinant."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,43 +9,66 @@ from ..._core.driver import Outcome
 from ..._core.method import Method
 from ..._core.monitor import Monitor
 from ..._core.problem import Problem
+from ..._input.constraint_set import ConstraintSet
+from ..._input.options import Options
 from ..._methods.newton import Newton
 from ..._methods.proximal_point import WEIGHTED_BYTES, Subproblems, solve_weighted
-from ..._pipeline.solver import Plan, Route, Task, Variant
+from ..._pipeline.call import Call
+from ..._pipeline.solver import Plan, Solver, Table, Task
+from ..._presolve.faces import Confinement
+from ..._support.linalg import dense
 from ..._support.types import Array, Matrix
 from .completion import completed
 
 
-@dataclass(frozen=True, eq=False)
-class EntryWeighting(Variant):
-    """Minimise ‖weights ∘ (X − target)‖; X = PXP if there is a projector P."""
+class EntryWeights(Solver):
+    route = "entry-weights"
 
-    weights: Array
-    target: Array
-    projector: Matrix | None
-    completes: bool = False  # whether the entries without weight should maximise the determinant
+    def __init__(self, call: Call, table: Table) -> None:
+        super().__init__(call, table)
+        if call.given.missing is not None:
+            _check_missing(call.given.missing, call.constraints, call.options)
 
-    def objection(self, method: Method) -> str | None:
-        return None if isinstance(method, Newton) else "entry_weights are solved by Newton's method"
+    @staticmethod
+    def is_requested(options: Options) -> bool:
+        return options.entry_weights is not None
 
+    def confine(self, problem: Confinement, null_vectors: list[Matrix]) -> Confinement:
+        """The objective is measured from G itself, and not from its projection."""
+        return super().confine(problem, null_vectors)._replace(offset=0.0)
 
-class EntryWeightsRoute(Route):
-    name = "entry-weights"
+    def objection(self, method: Method, problem: Problem) -> str | None:
+        if not isinstance(method, Newton):
+            return "entry_weights are solved by Newton's method"
+        return super().objection(method, problem)
 
-    def plan(self, task: Task) -> Plan | None:
-        if not isinstance(task.variant, EntryWeighting):
-            return None
-        run = partial(_solve, task.problem.with_few_entries_framed(), task.variant)
-        reason = "entry_weights is set"
-        if task.eigensolver not in ("auto", "dense"):
+    def plan(self, task: Task) -> Plan:
+        reason, memory = "entry_weights is set", WEIGHTED_BYTES * task.problem.G.n**2
+        if task.options.eigensolver not in ("auto", "dense"):
             reason += ", for which no eigensolver is needed but LAPACK's"
-        return self.offer(task, reason, WEIGHTED_BYTES * task.problem.G.n**2, run)
+        return task.within_memory(Plan(self.route, reason, memory, partial(self._run, task)))
+
+    def _run(self, task: Task, monitor: Monitor) -> Outcome:
+        problem, face = task.problem.with_few_entries_framed(), task.form.confined.face
+        H, target = dense(task.options.entry_weights), task.form.unprojected.toarray()
+        steps = Subproblems(problem, H, target, face and face.projector)
+        complete = partial(_completed, problem, steps.squares == 0)
+        return solve_weighted(steps, monitor, None if self.call.given.missing is None else complete)
 
 
-def _solve(problem: Problem, weighting: EntryWeighting, monitor: Monitor) -> Outcome:
-    steps = Subproblems(problem, weighting.weights, weighting.target, weighting.projector)
-    complete = partial(_completed, problem, steps.squares == 0)
-    return solve_weighted(steps, monitor, complete if weighting.completes else None)
+def _check_missing(missing: Array, constraints: ConstraintSet, options: Options) -> None:
+    first = constraints.space.first_entry
+    assert options.entry_weights is not None
+    if (weighted := missing & (options.entry_weights.toarray() > 0)).any():
+        raise ValueError(
+            f"G has NaN at [{first(weighted)}] or its mirror, where entry_weights is not zero. A "
+            "missing entry must have zero weight."
+        )
+    if missing.diagonal().any() and constraints.fixed_diagonal is None:
+        raise ValueError(
+            f"G has NaN at [{first(np.diag(missing.diagonal()))}], and a missing variance leaves "
+            "the determinant without a maximum. Put a number there, or fix the whole diagonal."
+        )
 
 
 def _completed(problem: Problem, free: Array, X: Array) -> Array:

@@ -15,16 +15,16 @@ import numpy as np
 from ..._core.dense_dual import DENSE_BYTES
 from ..._core.driver import Outcome, drive
 from ..._core.dual_ascent import DualAscent
-from ..._core.monitor import Monitor
+from ..._core.monitor import Monitor, Status
 from ..._core.problem import Problem
 from ..._core.warm_start import WarmStart
 from ..._pipeline.negatives import BYTES_PER_PAIR, capacity
-from ..._pipeline.solver import FLOPS, Plan, Route, Setback, Task
+from ..._pipeline.solver import FLOPS, Plan, Route, Task
 from ..._spectrum.backends import BACKENDS
 from ..._spectrum.eigensolvers import TooManyNegatives, lapack
 from ..._spectrum.primme_backend import primme
 from ..._support.linalg import nbytes
-from ..._support.memory import ProblemTooLargeError, format_bytes, require
+from ..._support.memory import format_bytes, require
 from ..._support.threads import own_threads
 from ..._support.types import Array
 from .compression import is_compressible, predict
@@ -50,10 +50,10 @@ class _MatrixFreeRoute(Route):
         """The first multipliers and eigenvectors."""
 
     def plan(self, task: Task) -> Plan | None:
-        if (task.method or Subspace()).spectrum != self.spectrum:
+        if (task.options.method or Subspace()).spectrum != self.spectrum:
             return None
         problem, n, demand = task.framed, task.problem.G.n, _demand(task)
-        if demand is None and (task.eigensolver == "dense" or task.is_small):
+        if demand is None and (task.options.eigensolver == "dense" or task.is_small):
             return None
         count, room = task.negatives.expected, capacity(problem)
         basis = problem.A.rank + 3 * count
@@ -61,7 +61,7 @@ class _MatrixFreeRoute(Route):
         memory += _COPIES * (problem.G.nbytes + sum(map(nbytes, problem.A.frames)))
         seconds, reason = _seconds(problem, count), demand or task.negatives.describe()
 
-        rival = task.after(self).plan() if demand is None else None
+        rival = task.after(self.name).plan() if demand is None else None
         if rival is not None and rival.refusal is None:
             if not problem.A.is_low_rank and rival.seconds < task.dense_seconds:
                 room = min(room, _MOST_WITH_ENTRIES if problem.A.m <= _FEW_CONSTRAINTS else 0)
@@ -70,19 +70,19 @@ class _MatrixFreeRoute(Route):
             counts = np.arange(count, min(room, n // 6) + 1)
             room = max([count, *counts[_seconds(problem, counts) <= _REGRET * rival.seconds][-1:]])
             run = partial(self._run_or_give_up, task, int(room), rival.seconds)
-            return Plan(self, reason, memory, run, seconds=seconds)
+            return Plan(self.name, reason, memory, run, seconds)
 
         run = partial(self._run_or_refuse, task, room)
         if count > room:
             least = min(BYTES_PER_PAIR * n * count, task.dense_memory)
-            return Plan(self, reason, least, run, _too_many(task, "About", count))
-        return replace(self.offer(task, reason, memory, run), seconds=seconds)
+            return Plan(self.name, reason, least, run, refusal=_too_many(task, "About", count))
+        return task.within_memory(Plan(self.name, reason, memory, run, seconds))
 
     def _run_or_refuse(self, task: Task, room: int, monitor: Monitor) -> Outcome:
         try:
             return self._run(task, room, monitor)
         except TooManyNegatives as error:
-            raise ProblemTooLargeError(_too_many(task, "At least", error.count)) from None
+            return replace(self._given_up(task), refusal=_too_many(task, "At least", error.count))
 
     def _run_or_give_up(self, task: Task, room: int, rival: float, monitor: Monitor) -> Outcome:
         """`rival` is the seconds that the next route would take."""
@@ -95,13 +95,18 @@ class _MatrixFreeRoute(Route):
                 outcome = self._run(task, room, monitor)
         except TooManyNegatives:
             how_many = f"more than {room:,}" if room else "some"
-            raise Setback(f"{how_many} eigenvalues proved negative") from None
+            return replace(self._given_up(task), setback=f"{how_many} eigenvalues proved negative")
         if impatient and outcome.gave_up(monitor):
-            raise Setback("the subspace method made too little progress")
+            return replace(
+                self._given_up(task), setback="the subspace method made too little progress"
+            )
         return outcome
 
+    def _given_up(self, task: Task) -> Outcome:
+        return Outcome.unsolved(task.problem, Status.STALLED, self.name)
+
     def _run(self, task: Task, room: int, monitor: Monitor) -> Outcome:
-        problem, backend = task.framed.with_few_entries_framed(), BACKENDS[task.eigensolver]
+        problem, backend = task.framed.with_few_entries_framed(), BACKENDS[task.options.eigensolver]
         if backend is lapack:
             remedy = "Use eigensolver='auto'."
             require(task.dense_memory, problem.memory, "eigensolver='dense'", remedy)
@@ -113,7 +118,7 @@ class _MatrixFreeRoute(Route):
             if vectors is not None:
                 dual.remember(vectors)
                 del vectors
-            outcome = drive(DualAscent(task.method or Subspace(), dual, start), monitor)
+            outcome = drive(DualAscent(task.options.method or Subspace(), dual, start), monitor)
         if backend is primme and "primme" not in dual.search.libraries:
             return replace(outcome, note="No eigensolver was needed, so PRIMME did not run.")
         return outcome
@@ -155,9 +160,13 @@ def _seconds(problem: Problem, count: Any) -> Any:
 
 def _demand(task: Task) -> str | None:
     """The caller's word, if it rules out the dense route."""
-    if task.method is not None and task.method.spectrum == "subspace":
+    if task.options.method is not None and task.options.method.spectrum == "subspace":
         return "it was asked for"
-    return None if task.eigensolver in ("auto", "dense") else f"eigensolver={task.eigensolver!r}"
+    return (
+        None
+        if task.options.eigensolver in ("auto", "dense")
+        else f"eigensolver={task.options.eigensolver!r}"
+    )
 
 
 def _too_many(task: Task, roughly: str, count: int) -> str:

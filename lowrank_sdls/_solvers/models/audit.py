@@ -1,39 +1,15 @@
-"""Writing down an X that is a model of its own, and checking it."""
+"""The audit of an X that is a model of its own."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..._input.constraint_set import ConstraintSet
-from ..._input.form import Form
-from ..._input.input_matrix import InputMatrix
-from ..._operators import OPAQUE, Diag, Factored, Operator, Split, add
+from ..._operators import OPAQUE
 from ..._pipeline.audit import Audit
-from ..._pipeline.draft import Draft
 from ..._presolve.scales import LARGEST_CHOLESKY
-from ..._presolve.standard_form import StandardForm
-from ..._support.linalg import dense, side_by_side
+from ..._support.linalg import dense
 from ..._support.types import EPS
-from .rules import model_in
-
-
-def model_draft(
-    model: Split, asked: Form, given: InputMatrix, constraints: ConstraintSet, form: StandardForm
-) -> Draft:
-    """Kept loadings are the caller's own, untouched by the weights' round trip."""
-    model, G = form.model_to_caller(model), given.operator
-    common, own = Factored(model.factors[0], model.core), Diag(model.diagonal)
-    change: Operator = add(common, own, G.negated())
-    if asked.has_given_loadings:
-        before = model_in(given)
-        common = Factored(side_by_side(before.factors), model.core)
-        rest = (term.negated() for term in G.terms() if not isinstance(term, Factored))
-        change = add(Factored(common.factor, model.core - before.core), own, *rest)
-    X, exact = add(common, own), form.diagonal
-    if exact is not None and np.any(np.abs(X.diagonal() - exact) > 1e-11 * form.sizes):
-        exact = None
-    return Draft(X, (), change, constraints.A.measure(X), diagonal=exact)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +25,13 @@ class ModelAudit(Audit):
         core = split.core
         scale = np.sqrt(np.where(core.diagonal() > 0, core.diagonal(), 1.0))
         least = np.linalg.eigvalsh(dense(core) / scale / scale[:, None]).min(initial=0.0)
-        low = self.options.floor.diagonal() * (1 - 4 * EPS)
+        low = self.call.options.floor.diagonal() * (1 - 4 * EPS)
         return bool(least >= -1e3 * len(core) * EPS and np.all(split.diagonal >= low))
 
     @property
     def _unmeasured(self) -> bool:
         """It would take n products again."""
-        return self.G.storage in OPAQUE and self.G.n > LARGEST_CHOLESKY
+        return self.call.G.storage in OPAQUE and self.call.G.n > LARGEST_CHOLESKY
 
     @cached_property
     def _route_bound(self) -> float:
@@ -63,10 +39,10 @@ class ModelAudit(Audit):
 
     def _off_optimum(self) -> str | None:
         outcome, allowed = self.outcome, self._tolerance + 2 * self.outcome.noise
-        reference = self._route_bound if self.options.form.is_convex else outcome.objective
+        reference = outcome.objective if self.call.options.form.columns else self._route_bound
         # Under large multipliers, an X that misses the bounds within rtol can undercut the bound.
         values = self.draft.values
-        bought = float(np.abs(self.y) @ np.abs(values - self.constraints.box.clip(values)))
+        bought = float(np.abs(self.y) @ np.abs(values - self.call.constraints.box.clip(values)))
         undercut = self._route_bound - self.objective - 2 * bought
         if max(abs(self.objective - reference), undercut) <= allowed:
             return None
@@ -78,5 +54,5 @@ class ModelAudit(Audit):
     @property
     def bound(self) -> float:
         """Lowering X by the floor's margin moves it by that margin's norm at most."""
-        shift = np.linalg.norm(self.form.floor.margin * self.options.least_weights)
+        shift = np.linalg.norm(self.form.floor.margin * self.call.options.least_weights)
         return float(max(np.sqrt(2 * self._route_bound) - shift, 0.0) ** 2 / 2)

@@ -6,6 +6,7 @@ Every other constraint is a *coupling*, with the value ⟨A_j, P⟩ + Σ_i (A_j)
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +16,13 @@ from ..._core.problem import Problem, Solution
 from ..._operators import Diag, Factored, Split, add
 from ..._support.linalg import cross, dense
 from ..._support.types import Array, Matrix
+
+
+class Start(NamedTuple):
+    """Multipliers, and an earlier X − floor."""
+
+    y: Array | None = None
+    model: Split | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +88,7 @@ class Program:
 
     def solution(self, common: Factored, specific: Array) -> Solution:
         change = add(common, Diag(specific), self.problem.G.negated())
-        return Solution(change, model=Split(specific, (common.factor,), (common.core,)))
+        return Solution(change, split=Split(specific, (common.factor,), (common.core,)))
 
 
 def _diagonals(part: Terms) -> Matrix:

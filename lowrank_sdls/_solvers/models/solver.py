@@ -1,162 +1,181 @@
-"""The routes to an X that is factors plus a diagonal. Their methods are in `_forms`."""
+"""What the solvers for `keep_loadings`, `factors` and `rank` have in common."""
 
-from abc import abstractmethod
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..._core.driver import Outcome, drive
+from ..._core.driver import Outcome
 from ..._core.infeasibility import proves
 from ..._core.method import Method
 from ..._core.monitor import Monitor, Status
 from ..._core.problem import Problem
 from ..._core.warm_start import WarmStart
-from ..._operators import Factored, Split
-from ..._pipeline.remedies import low_rank_contradiction, run
-from ..._pipeline.solver import Plan, Route, Task, Variant
-from ..._support.memory import ProblemTooLargeError, format_bytes
-from ..._support.threads import own_threads
-from ..._support.types import Array, Matrix
-from .factors.descent import MEMORY
-from .factors.iteration import FactorFit
-from .factors.lagrangian import Target
-from .loadings.iteration import fit_covariance
-from .loadings.newton_system import BORDER_ENTRIES
-from .problem import Program
+from ..._input.constraint_set import ConstraintSet
+from ..._input.input_matrix import InputMatrix
+from ..._input.options import Options
+from ..._methods.dense_solves import low_rank_contradiction
+from ..._operators import Diag, Factored, Operator, Split, add
+from ..._pipeline.audit import Audit
+from ..._pipeline.call import Call
+from ..._pipeline.draft import Draft
+from ..._pipeline.earlier_result import reordering
+from ..._pipeline.remedies import REMEDIES_FOR_A_PART, attempt
+from ..._pipeline.solver import Plan, Solver, Table, Task
+from ..._presolve.faces import Confinement, Face
+from ..._presolve.standard_form import StandardForm
+from ..._support.linalg import dense
+from ..._support.memory import ProblemTooLargeError, too_large
+from ..._support.types import Matrix
+from .audit import ModelAudit
+from .problem import Program, Start
 
 # The problem without a form is solved too if it takes no more seconds than this: beforehand, for a
 # start and a bound; and after a failure, to tell whether the form is to blame.
-_BEFORE, _AFTER = 2.0, 30.0
+BEFORE, _AFTER = 2.0, 30.0
 _ROUGH_RTOL = 1e-4
 _WILD = 100.0  # a warm start that is so many times too large or small does more harm than good
 
 
-@dataclass(frozen=True, eq=False)
-class ModelForm(Variant):
-    name: str  # as the caller wrote it
-    richer: str
-    sizes: Array
-    null: Matrix
-    given: Split | None  # G's loadings, if those are kept
-    columns: int
-    has_specific_variances: bool
+class ModelSolver(Solver, ABC):
+    takes_entries = retries_finely = False
 
-    def objection(self, method: Method) -> str:
-        return f"{self.name} has a method of its own"
-
-
-def _plausible(warm: WarmStart, problem: Problem) -> WarmStart:
-    """Nothing, if the warm start is in quite other units."""
-    if warm.y is None or np.abs(warm.y).max(initial=0.0) > _WILD**2 * problem.norm:
-        return WarmStart()
-    if warm.model is not None:
-        common = Factored(warm.model.columns.toarray(), warm.model.core)
-        size = np.abs(warm.model.diagonal + common.diagonal()).max()
-        if not problem.norm / problem.G.n / _WILD < size < _WILD * problem.norm:
-            return WarmStart()
-    return warm
-
-
-class _ModelRoute(Route):
-    def _offer(self, task: Task, form: ModelForm, numbers: float) -> Plan:
-        problem = task.problem
-        frames = sum(frame.size for frame in problem.A.frames)
-        memory = 8.0 * (numbers + 60 * problem.G.n + 2 * frames + 10 * problem.A.rank**2)
-        plan = Plan(self, f"{form.name} is set", memory, partial(self._run, task, form))
-        if memory <= problem.memory:
-            return plan
-        refusal = (
-            f"{form.name} needs about {format_bytes(memory)}, and the limit is "
-            f"{format_bytes(problem.memory)}. Use fewer factors, or raise max_memory."
-        )
-        return replace(plan, refusal=refusal)
+    def __init__(self, call: Call, table: Table) -> None:
+        super().__init__(call, table)
+        if why := _objection(call.given, call.constraints, call.options):
+            raise ValueError(f"{call.options.form} {why}")
 
     @abstractmethod
-    def _run(self, task: Task, form: ModelForm, monitor: Monitor) -> Outcome: ...
+    def _numbers(self, problem: Problem) -> float:
+        """How many the method holds at its peak."""
 
-    def _without_form(self, task: Task, form: ModelForm, seconds: float) -> Outcome | None:
+    @abstractmethod
+    def _fit(self, task: Task, program: Program, monitor: Monitor) -> Outcome: ...
+
+    def confine(self, problem: Confinement, null_vectors: list[Matrix]) -> Confinement:
+        """They are left to the method, as projecting G would spoil its diagonal part."""
+        face = Face.of(null_vectors, problem.sizes, self.call.options.memory)
+        is_live = ~face.silences(problem.A, self.call.options.rng)
+        return problem._replace(norms=problem.norms * is_live, unremoved=face.basis)
+
+    def objection(self, method: Method, problem: Problem) -> str:
+        return f"{self.call.options.form} has a method of its own"
+
+    def plan(self, task: Task) -> Plan:
+        problem, name = task.problem, str(task.options.form)
+        frames = sum(frame.size for frame in problem.A.frames)
+        memory = 8.0 * (
+            self._numbers(problem) + 60 * problem.G.n + 2 * frames + 10 * problem.A.rank**2
+        )
+        sizes = task.form.sizes * np.sqrt(task.options.least_weights) ** 2
+        run = partial(self._fit, task, Program.of(problem, sizes, task.form.confined.null_vectors))
+        refusal = too_large(memory, problem.memory, name, "Use fewer factors, or raise max_memory.")
+        return Plan(
+            self.route,
+            f"{name} is set",
+            memory,
+            run,
+            refusal=refusal if memory > problem.memory else None,
+        )
+
+    def audits(self, form: StandardForm, outcome: Outcome) -> Iterator[Audit]:
+        if (model := outcome.solution.split) is None:
+            yield from super().audits(form, outcome)
+            return
+        if form.weighting is not None:
+            model = model.congruent(form.weighting.inverse_root.diagonal())
+        X, change = self._written(model, Diag(model.diagonal + form.floor.raised.diagonal()))
+        exact = form.diagonal
+        if exact is not None and np.any(np.abs(X.diagonal() - exact) > 1e-11 * form.sizes):
+            exact = None
+        draft = Draft(X, (), change, self.call.constraints.A.measure(X), diagonal=exact)
+        yield ModelAudit(self.call, form, outcome, draft)
+
+    def _written(self, model: Split, specific: Diag) -> tuple[Operator, Operator]:
+        """X, and X − G."""
+        common = Factored(model.factors[0], model.core)
+        return add(common, specific), add(common, specific, self.call.given.operator.negated())
+
+    def _start(self, task: Task) -> Start:
+        """From the warm start, unless that is in quite other units."""
+        problem, y, earlier = task.problem, task.warm_start.y, self.call.earlier
+        if y is None or np.abs(y).max(initial=0.0) > _WILD**2 * problem.norm:
+            return Start()
+        routes = [kind.route for kind in self.table.solvers if issubclass(kind, ModelSolver)]
+        if earlier is None or earlier.route not in routes or not (split := earlier.X._base.split()):
+            return Start(y)
+        order = reordering(earlier.X.labels, self.call.given.space.labels)
+        factors = tuple(dense(factor)[order] for factor in split.factors)
+        model = standardized(Split(split.diagonal[order], factors, split.cores), task.form)
+        size = np.abs(
+            model.diagonal + Factored(model.columns.toarray(), model.core).diagonal()
+        ).max()
+        is_plausible = problem.norm / problem.G.n / _WILD < size < _WILD * problem.norm
+        return Start(y, model) if is_plausible else Start()
+
+    def _without_form(self, task: Task, seconds: float) -> Outcome | None:
         """A rough solve of the convex problem, if that is quick."""
-        problem = task.problem
-        if form.null.shape[1] or not (task.is_small or problem.G.rank() or seconds > _BEFORE):
+        problem, has_null_vectors = task.problem, task.form.confined.null_vectors.shape[1]
+        if has_null_vectors or not (task.is_small or problem.G.rank() or seconds > BEFORE):
             return None
         rough = replace(problem, rtol=max(problem.rtol, _ROUGH_RTOL))
-        free = replace(task, problem=rough, variant=None, warm_start=WarmStart())
-        plan = free.plan()
-        if plan.refusal is not None or plan.seconds > seconds:
+        monitor = Monitor(maxiter=60)
+        general = Solver(replace(self.call, monitor=monitor), self.table)
+        free = Task(general, task.form, rough, self.table.routes, WarmStart())
+        if (plan := free.plan()).seconds > seconds:
             return None
-        try:
-            with (monitor := Monitor(maxiter=60)).allowing(100 * problem.G.n):
-                return run(free, monitor, plan)[0]
-        except ProblemTooLargeError:
-            return None
+        with suppress(ProblemTooLargeError), monitor.allowing(100 * problem.G.n):
+            return attempt(free, monitor, REMEDIES_FOR_A_PART, plan).outcome
+        return None
 
     def _explained(
-        self, task: Task, form: ModelForm, outcome: Outcome, free: Outcome | None
+        self, task: Task, outcome: Outcome, free: Outcome | None, richer: str
     ) -> Outcome:
         """Say whether constraints that were not met contradict each other, or only the form."""
-        problem = task.problem
+        problem, name = task.problem, task.options.form
         if outcome.ray is not None and proves(problem, outcome.ray):
             return outcome
-        free = free or self._without_form(task, form, _AFTER)
+        free = free or self._without_form(task, _AFTER)
         ray = low_rank_contradiction(problem) if free is None else free.ray
         if ray is not None:
             return replace(outcome, status=Status.INFEASIBLE, ray=ray)
-        note = f"{form.richer}, and a solve without a form is richest."
+        note = f"Try {richer}, or leave out {name.keyword}."
         if free is not None and free.status is Status.CONVERGED:
             note = f"Some PSD matrix meets them. {note}"
+        headline = f"No X with {name} meets the constraints: the form is too poor for them."
         if outcome.ray is None:
-            headline = f"No X with {form.name} was found that meets the constraints."
-            headline += " It may be too poor a form."
-        else:
-            headline = f"No X with {form.name} meets the constraints. It is too poor a form."
+            headline = f"No X with {name} was found that meets the constraints."
+            headline += " The form may be too poor for them."
         return replace(outcome, headline=headline, note=note)
 
 
-class LoadingsRoute(_ModelRoute):
-    name = "kept-loadings"
+def standardized(model: Split, form: StandardForm) -> Split:
+    model = model._replace(diagonal=model.diagonal - form.floor.raised.diagonal())
+    return model if form.weighting is None else model.congruent(form.weighting.root.diagonal())
 
-    def plan(self, task: Task) -> Plan | None:
-        form = task.variant
-        if not isinstance(form, ModelForm) or form.given is None:
-            return None
-        n, k, m = form.sizes.size, form.given.columns.count, task.problem.A.rank
-        return self._offer(
-            task, form, 4 * n * k + (4 * m + 30) * k**2 + 3 * min(BORDER_ENTRIES, n * k**2)
+
+def _objection(given: InputMatrix, constraints: ConstraintSet, options: Options) -> str | None:
+    if options.entry_weights is not None:
+        return "does not take entry_weights. It takes a vector as weights."
+    if options.weighting is not None and not sp.issparse(options.weighting.root):
+        return "takes a vector as weights, not a matrix"
+    if not isinstance(options.floor, Diag):
+        return "takes a scalar or vector as floor, not a matrix"
+    if (least := options.floor.values.min()) < 0:
+        return f"needs a floor that is not negative, and this one has {least:g}"
+    if options.eigensolver != "auto":
+        return "needs no eigensolver; leave eigensolver='auto'"
+    if given.skew is not None:
+        return "gives a symmetric model, which cannot keep a skew part. Pass asymmetry='average'."
+    if (part := constraints.A.on_entries) is not None and not part.is_diagonal:
+        wrong = np.flatnonzero(abs(part.coefficients) @ (1.0 * (part.rows != part.cols)))
+        return (
+            "takes no Entries, Linear or fixed off the diagonal, as in "
+            f"{constraints.describe(wrong, 3)}. Write a few such entries as the Covariance of unit "
+            "vectors."
         )
-
-    def _run(self, task: Task, form: ModelForm, monitor: Monitor) -> Outcome:
-        assert form.given is not None
-        program = Program.of(task.problem, form.sizes, form.null)
-        outcome = fit_covariance(
-            program, form.given, _plausible(task.warm_start, task.problem), monitor
-        )
-        return outcome if outcome.ray is None else self._explained(task, form, outcome, None)
-
-
-class FittingRoute(_ModelRoute):
-    name = "fitted-factors"
-
-    def plan(self, task: Task) -> Plan | None:
-        form = task.variant
-        if not isinstance(form, ModelForm) or form.given is not None:
-            return None
-        return self._offer(task, form, (MEMORY + 16) * form.sizes.size * form.columns)
-
-    def _run(self, task: Task, form: ModelForm, monitor: Monitor) -> Outcome:
-        problem, warm = task.problem, _plausible(task.warm_start, task.problem)
-        program = Program.of(problem, form.sizes, form.null)
-        bound = max(problem.bound_without_cone, 0.0)
-        if (free := self._without_form(task, form, _BEFORE)) is not None:
-            if free.ray is not None:
-                return Outcome.unsolved(problem, free.status, free.method, free.ray)
-            bound = max(bound, free.bound - free.noise)
-            if warm.model is None and free.status is Status.CONVERGED:
-                warm = WarmStart(free.y)
-        target = Target.of(program, specific=form.has_specific_variances)
-        with own_threads():
-            outcome = drive(FactorFit(target, form.columns, warm, bound), monitor)
-        is_unmet = bool(monitor.history) and monitor.history[-1].violation > problem.rtol
-        if outcome.gave_up(monitor) and is_unmet:
-            return self._explained(task, form, outcome, free)
-        return outcome
+    return None

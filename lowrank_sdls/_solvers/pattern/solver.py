@@ -1,68 +1,112 @@
-"""The nearest matrix on a given sparsity pattern.
+"""The solver for `keep_pattern`.
 
-The method is in `_pattern`. A small problem can also be an ordinary one for Newton's method, with
-the other entries constrained to zero. Either way the answer is exactly on the pattern and PSD
-at any tolerance, and is judged against a dual bound.
+By either of its methods the answer is exactly on the pattern and PSD at any tolerance, and is
+judged against a dual bound. G's factors are set aside, and added back at the end.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
-import numpy as np
+import scipy.sparse as sp
 
-from ..._constraints import Box, ConstraintMap, Terms
 from ..._core.driver import Outcome, drive
 from ..._core.method import Method
 from ..._core.monitor import Monitor, Status
 from ..._core.problem import Problem
-from ..._core.warm_start import WarmStart
-from ..._methods.proximal_point import WEIGHTED_BYTES, Subproblems, solve_weighted
-from ..._operators import Dense, Sparse
-from ..._pipeline.remedies import low_rank_contradiction
-from ..._pipeline.solver import Plan, Route, Task, Variant
-from ..._spectrum.certify import BY_EIGENVALUES
+from ..._input.options import Options
+from ..._methods.dense_solves import low_rank_contradiction
+from ..._methods.proximal_point import WEIGHTED_BYTES
+from ..._operators import add
+from ..._operators.norms import entrywise, frobenius
+from ..._pipeline.answer import Answer
+from ..._pipeline.call import Call
+from ..._pipeline.solver import Plan, Solver, Table, Task
+from ..._presolve.faces import Confinement
+from ..._results.result import Result
 from ..._support.threads import own_threads
-from ..._support.types import EPS, Array
-from ..dense import solve_densely
-from . import iteration as solver
-from .iteration import PatternIteration
+from ..._support.types import Array, Matrix
+from .by_newton import by_newton
+from .iteration import ENTRY_BYTES, PatternIteration
 from .problem import Pattern, Program
+from .sparse_part import on_sparse_part, part_null_vectors, pattern_objection, require_room
 
 SMALL_PATTERN = 500
 """Up to this size the objective is held to rtol, with Newton's method standing by."""
 
 _TINY_PATTERN, _TIGHT = 100, 1e-7  # Newton goes first below either; at n = 400 it takes a minute
+_OBJECTIVE_RTOL = 1e-2  # for a large problem, unless the caller sets rtol
 _FEW_VECTORS = 300  # a problem on their span takes a second or so
 _ROW_BYTES = 2000  # for one panel of R, with its velocity and a trial panel
 
 
-@dataclass(frozen=True, eq=False)
-class KeptPattern(Variant):
-    pattern: Pattern
-    objective_rtol: float  # for a large problem
-
-    def objection(self, method: Method) -> str:
-        return "keep_pattern has a method of its own"
-
-
-class PatternRoute(Route):
-    name = "pattern"
+class KeptPattern(Solver):
+    route = "pattern"
     always_valid = True
 
-    def plan(self, task: Task) -> Plan | None:
-        problem, kept, reason = task.problem, task.variant, "keep_pattern is set"
-        if not isinstance(kept, KeptPattern):
-            return None
-        n, pattern = problem.G.n, kept.pattern
-        memory = float(WEIGHTED_BYTES * n**2)
-        if n <= SMALL_PATTERN and memory <= problem.memory:
-            is_newton_first = n <= _TINY_PATTERN or problem.rtol < _TIGHT
-            run = _by_newton if is_newton_first else _by_either
-            return Plan(self, reason, memory, partial(run, task, pattern))
-        memory = solver.ENTRY_BYTES * (pattern.allowed.nnz + n) / 2 + _ROW_BYTES * n
-        return self.offer(
-            task, reason, memory, partial(_by_ascent, task, pattern, kept.objective_rtol)
+    def __init__(self, call: Call, table: Table) -> None:
+        super().__init__(call, table)
+        if why := pattern_objection(call.given, call.options):
+            raise ValueError(why)
+        self.inner, self._allowed, self._factors = on_sparse_part(call)
+
+    @staticmethod
+    def is_requested(options: Options) -> bool:
+        return options.form.keyword == "keep_pattern"
+
+    @staticmethod
+    def recommendation(call: Call) -> str:
+        is_open = call.options.method is None and call.options.form.is_free
+        if not is_open or call.G.storage != "sparse" or pattern_objection(call.given, call.options):
+            return ""
+        return (
+            "keep_pattern=True will work: it gives the nearest matrix on G's own pattern, at a "
+            "cost that follows the nonzeros."
         )
+
+    def confine(self, problem: Confinement, null_vectors: list[Matrix]) -> Confinement:
+        coordinates, others = part_null_vectors(problem.G.n, null_vectors)
+        options = self.call.options
+        if coordinates:
+            problem = super().confine(problem, coordinates)
+        if coordinates and options.entry_weights is not None:
+            weighted = entrywise(options.entry_weights, problem.change)
+            problem = problem._replace(offset=frobenius(weighted, options.rtol) ** 2 / 2)
+        return problem._replace(unremoved=others)
+
+    def prepare(self, failed: Array | None = None) -> Task:
+        if self._factors is not None:
+            require_room(self.inner.constraints, self.call.options.floor)
+        return super().prepare(failed)
+
+    def objection(self, method: Method, problem: Problem) -> str:
+        return "keep_pattern has a method of its own"
+
+    def plan(self, task: Task) -> Plan:
+        problem, options, confined = task.problem, task.options, task.form.confined
+        n, allowed, reason = problem.G.n, self._allowed, "keep_pattern is set"
+        if (face := confined.face) is not None:  # leave out the variables of zero variance
+            allowed = sp.csr_array(face.projector @ allowed @ face.projector != 0)
+        pattern = Pattern(allowed, options.entry_weights, confined.null_vectors)
+        if n <= SMALL_PATTERN and (memory := float(WEIGHTED_BYTES * n**2)) <= problem.memory:
+            run = by_newton if n <= _TINY_PATTERN or problem.rtol < _TIGHT else _by_either
+            return Plan(self.route, reason, memory, partial(run, task, pattern))
+        memory = ENTRY_BYTES * (allowed.nnz + n) / 2 + _ROW_BYTES * n
+        ascend = partial(
+            _by_ascent, task, pattern, options.rtol if options.has_rtol else _OBJECTIVE_RTOL
+        )
+        return task.within_memory(Plan(self.route, reason, memory, ascend))
+
+    def result(self, answer: Answer) -> Result:
+        if self._factors is not None:
+            draft, whole = answer.draft, self.call.constraints.fixed_diagonal
+            base, diagonal = (
+                add(self._factors, draft.base),
+                None if draft.diagonal is None else whole,
+            )
+            answer = replace(
+                answer, draft=replace(draft, base=base, diagonal=diagonal, singular=False)
+            )
+        return replace(answer, factor_labels=self.call.given.factor_labels).result(self.inner)
 
 
 def _by_ascent(task: Task, pattern: Pattern, rtol: float, monitor: Monitor) -> Outcome:
@@ -77,84 +121,4 @@ def _by_ascent(task: Task, pattern: Pattern, rtol: float, monitor: Monitor) -> O
 
 def _by_either(task: Task, pattern: Pattern, monitor: Monitor) -> Outcome:
     outcome = _by_ascent(task, pattern, task.problem.rtol, monitor)
-    return _by_newton(task, pattern, monitor) if outcome.gave_up(monitor) else outcome
-
-
-def _by_newton(task: Task, pattern: Pattern, monitor: Monitor) -> Outcome:
-    problem, program = task.problem, Program(task.problem, pattern)
-    m, triangle = problem.A.m, program.triangle
-    rows, cols = np.nonzero(np.triu(pattern.allowed.toarray() == 0, 1))
-    padded = _with_zeros(program, rows, cols)
-    G = padded.G.toarray()
-    if pattern.weights is None:
-        start = _earlier_multipliers(program, task.warm_start, rows, cols)
-        outcome = solve_densely(padded, start, monitor)
-    else:
-        H = triangle.matrix(np.sqrt(program.squares)).toarray()
-        outcome = solve_weighted(Subproblems(padded, H, G, None), monitor)
-    if outcome.ray is not None:
-        return Outcome.unsolved(problem, outcome.status, outcome.method, outcome.ray[:m])
-    array = G if outcome.solution.array is None else outcome.solution.array
-    x = program.clip(array[triangle.rows, triangle.cols] - program.lift)
-    x = program.raised(x, _deficit(triangle.matrix(x).toarray()))
-    status, objective, bound = outcome.status, program.objective(x), max(outcome.bound, 0.0)
-    if status in (Status.CONVERGED, Status.STALLED, Status.MAX_ITERATIONS):
-        allowed = program.allowance(bound, problem.rtol) + outcome.noise
-        if objective - bound <= allowed and program.violation(x) <= problem.rtol / 2:
-            status = Status.CONVERGED
-        elif status is Status.CONVERGED:
-            status = Status.STALLED
-    values, vectors = np.linalg.eigh(padded.shifted(outcome.y).toarray())
-    warm = WarmStart(outcome.y[:m], vectors[:, values < 0] * np.sqrt(-values[values < 0]))
-    return Outcome(
-        status=status,
-        method="newton",
-        y=outcome.y[:m],
-        solution=program.solution(x),
-        objective=objective,
-        bound=bound,
-        noise=outcome.noise,
-        evidence=BY_EIGENVALUES,
-        warm_start=warm,
-    )
-
-
-def _with_zeros(program: Program, rows: Array, cols: Array) -> Problem:
-    """The problem in X + lift, with these entries of X constrained to zero.
-
-    What is left on them ends up on the diagonal, so they are held tighter than the rest.
-    """
-    problem, n, matrix = program.problem, program.triangle.n, program.triangle.matrix
-    zeros = ConstraintMap.stack(n, [Terms.one_each(n, None, rows, cols)])
-    A = ConstraintMap.stack(n, [program.A, zeros.scaled(np.full(rows.size, np.sqrt(2)))])
-    at_zero = Box.equal(np.zeros(rows.size), np.full(rows.size, problem.norm / n))
-    box = Box.stack(program.whole_box, at_zero).shifted(A.measure(Sparse(matrix(program.lift))))
-    G, rtol = Dense(matrix(program.target + program.lift).toarray()), max(problem.rtol / 100, 1e-12)
-    padded = replace(problem, G=G, A=A, box=box, initial=A.measure(G), rtol=rtol, rescaled="no")
-    return padded.with_few_entries_framed()
-
-
-def _earlier_multipliers(
-    program: Program, warm: WarmStart, rows: Array, cols: Array
-) -> Array | None:
-    """The zeros' own follow from the cone's, whose root an earlier run left in `vectors`."""
-    if warm.y is None or warm.vectors is None:
-        return None
-    left = warm.vectors @ warm.vectors.T - program.problem.A.adjoint(warm.y).toarray()
-    return np.concatenate([warm.y, np.zeros(program.A.m - warm.y.size), 2**0.5 * left[rows, cols]])
-
-
-def _deficit(X: Array) -> Array:
-    """What to add to the diagonal to make X PSD, at each variable's own scale.
-
-    The least eigenvalue decides that, unless it is lost in the rounding of the largest.
-    """
-    values = np.linalg.eigvalsh(X)
-    rounding = 8 * EPS * np.abs(values).max()
-    if abs(values[0]) < rounding:
-        sizes = np.maximum(np.abs(X.diagonal()), EPS**2 * rounding)
-        scaled = X / np.sqrt(sizes) / np.sqrt(sizes)[:, None]
-        own = max(-np.linalg.eigvalsh(scaled)[0], 0.0) * sizes
-        if own.max() < 2 * rounding:
-            return np.asarray(own)
-    return np.full(len(X), max(rounding - values[0], 0.0))
+    return by_newton(task, pattern, monitor) if outcome.gave_up(monitor) else outcome

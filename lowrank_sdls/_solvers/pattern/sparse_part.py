@@ -1,6 +1,6 @@
 """What `keep_pattern` can be combined with, and what it makes of G and the constraints."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,16 +8,22 @@ import scipy.sparse as sp
 from ..._input.constraint_set import ConstraintSet
 from ..._input.input_matrix import InputMatrix
 from ..._input.options import Options
-from ..._operators import Diag, Operator, add
+from ..._operators import Diag, Operator, add, watch
+from ..._pipeline.call import Call
 from ..._presolve.findings import Contradiction
-from ..._support.types import Array, Matrix
+from ..._support.types import Matrix
 
 _MOST_FILL = 4e6  # entries that the null vectors may add to the pattern: a few seconds' work
 
 
-def objection(given: InputMatrix, options: Options) -> str | None:
+def pattern_objection(given: InputMatrix, options: Options) -> str | None:
     """Why `keep_pattern` does not apply, if it does not."""
     sparse, factors = _parts(given)
+    if given.missing is not None:
+        return (
+            f"G has NaN at [{given.space.first_entry(given.missing)}], and {options.form} fills in "
+            "no missing entries. Put a number there, or leave that option out."
+        )
     if not sparse or any(term.storage not in ("factored", "data") for term in factors):
         return (
             "keep_pattern needs a sparse G, or factors plus a sparse part; pass "
@@ -53,45 +59,32 @@ def _parts(given: InputMatrix) -> tuple[list[Operator], list[Operator]]:
     return sparse, [term for term in terms if term not in sparse]
 
 
-@dataclass(frozen=True, eq=False)
-class SparsePart:
-    """The problem on G's sparse part alone. G's factors are kept, and added back at the end."""
+def on_sparse_part(call: Call) -> tuple[Call, Matrix, Operator | None]:
+    """The call on G's sparse part alone; its nonzeros and diagonal, as CSR; and G's factors."""
+    given, constraints, options = call.given, call.constraints, call.options
+    sparse, factors = _parts(given)
+    given = replace(given, base=add(*sparse), added=())
+    if factors:
+        constraints = constraints.about(given.base)
+    matrix = given.base.tosparse()
+    matrix = matrix if given.skew is None else matrix + given.skew
+    allowed = sp.csr_array((matrix != 0) + sp.eye_array(given.space.n, dtype=bool))
+    constraints = _on_pattern(constraints, allowed, options.rtol)
+    if options.entry_weights is not None:
+        _require_held_variances(constraints, options.entry_weights)
+    G = watch(given.operator, call.monitor.count)
+    inner = replace(call, given=given, G=G, diagonal=G.diagonal(), constraints=constraints)
+    return inner, allowed, add(*factors) if factors else None
 
-    given: InputMatrix
-    constraints: ConstraintSet
-    allowed: Matrix  # CSR: its nonzeros, and the diagonal
-    factors: Operator | None
-    diagonal: Array | None  # X's, factors and all, if the constraints fix it
 
-    @classmethod
-    def of(cls, given: InputMatrix, constraints: ConstraintSet, options: Options) -> "SparsePart":
-        if why := objection(given, options):
-            raise ValueError(why)
-        (sparse, factors), diagonal = _parts(given), constraints.fixed_diagonal
-        given = replace(given, base=add(*sparse), added=())
-        if factors:
-            constraints = constraints.about(given.base)
-        matrix = given.base.tosparse()
-        matrix = matrix if given.skew is None else matrix + given.skew
-        allowed = sp.csr_array((matrix != 0) + sp.eye_array(given.space.n, dtype=bool))
-        constraints = _on_pattern(constraints, allowed, options.rtol)
-        if options.entry_weights is not None:
-            _require_held_variances(constraints, options.entry_weights)
-        return cls(given, constraints, allowed, add(*factors) if factors else None, diagonal)
-
-    def require_room(self, floor: Operator) -> None:
-        """Raise `Contradiction` if the factors give a variance more than its bound."""
-        constraints = self.constraints
-        if self.factors is None:
-            return
-        least = constraints.A.measure(floor)
-        excess = (least - constraints.box.clip(least)) * constraints.A.signs()
-        if (beyond := np.flatnonzero(excess > constraints.noise)).size:
-            given = least[beyond[0]] + constraints.offset[beyond[0]]
-            why = (
-                f"keep_pattern keeps G's factors, and with any floor they give the first {given:g}."
-            )
-            raise Contradiction(beyond, why)
+def require_room(constraints: ConstraintSet, floor: Operator) -> None:
+    """Raise `Contradiction` if the factors give a variance more than its bound."""
+    least = constraints.A.measure(floor)
+    excess = (least - constraints.box.clip(least)) * constraints.A.signs()
+    if (beyond := np.flatnonzero(excess > constraints.noise)).size:
+        given = least[beyond[0]] + constraints.offset[beyond[0]]
+        why = f"keep_pattern keeps G's factors, and with any floor they give the first {given:g}."
+        raise Contradiction(beyond, why)
 
 
 def _on_pattern(constraints: ConstraintSet, pattern: Matrix, rtol: float) -> ConstraintSet:

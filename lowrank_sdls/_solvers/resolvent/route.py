@@ -9,8 +9,8 @@ from functools import partial
 
 from ..._core.driver import Outcome, drive
 from ..._core.dual_ascent import DualAscent
-from ..._core.monitor import Monitor
-from ..._pipeline.solver import DENSE_FOR_MODELS, FLOPS, Plan, Route, Setback, Task
+from ..._core.monitor import Monitor, Status
+from ..._pipeline.solver import DENSE_FOR_MODELS, FLOPS, Plan, Route, Task
 from ..._support.linalg import occurring
 from ..._support.threads import own_threads
 from .dual import StructuredDual
@@ -38,7 +38,7 @@ class StructuredRoute(Route):
         reason = (
             f"G is diagonal plus rank {factors:,} and {task.setback or task.negatives.describe()}"
         )
-        return replace(self.offer(task, reason, memory, partial(_solve, task)), seconds=seconds)
+        return task.within_memory(Plan(self.name, reason, memory, partial(_solve, task), seconds))
 
 
 @own_threads()
@@ -48,5 +48,6 @@ def _solve(task: Task, monitor: Monitor) -> Outcome:
     dual = StructuredDual(task.problem, split)
     outcome = drive(DualAscent(Interior(), dual, task.warm_start.y), monitor)
     if outcome.gave_up(monitor) and task.dense_can_take_over:
-        raise Setback("the central path made too little progress")
+        given_up = Outcome.unsolved(task.problem, Status.STALLED, outcome.method)
+        return replace(given_up, setback="the central path made too little progress")
     return outcome

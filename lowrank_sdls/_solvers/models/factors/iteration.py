@@ -9,10 +9,10 @@ import numpy as np
 from ...._core.driver import Iteration, Outcome
 from ...._core.monitor import Progress, Status
 from ...._core.problem import MARGIN
-from ...._core.warm_start import WarmStart
 from ...._operators import Factored
 from ...._spectrum.certify import BY_FORM
 from ...._support.types import Array
+from ..problem import Start
 from .descent import Descent, Scaling
 from .lagrangian import FitPoint, Lagrangian, Target
 from .lower_bounds import Bounds
@@ -35,7 +35,7 @@ class FactorFit(Iteration):
 
     maxiter = _MOST_ROUNDS
 
-    def __init__(self, target: Target, count: int, warm: WarmStart, bound: float) -> None:
+    def __init__(self, target: Target, count: int, warm: Start, bound: float) -> None:
         self._target, self._program, self._bound = target, target.program, bound
         self._problem = problem = target.program.problem
         self._first_y = y = problem.start_without_cone if warm.y is None else warm.y

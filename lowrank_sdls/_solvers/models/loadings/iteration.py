@@ -14,12 +14,11 @@ from ...._core.driver import Iteration, Outcome, drive
 from ...._core.infeasibility import ABSURD, Infeasible, cleaned, ray_near
 from ...._core.monitor import Halt, Monitor, Progress, Status
 from ...._core.problem import MARGIN
-from ...._core.warm_start import WarmStart
 from ...._operators import Factored, Split
 from ...._spectrum.certify import BY_FORM
 from ...._support.threads import own_threads
 from ...._support.types import EPS, Array
-from ..problem import Program
+from ..problem import Program, Start
 from .coordinates import Coordinates, Pair
 from .interior_point import Iterate, iterates
 from .orthonormal_loadings import Loadings, positive_root
@@ -102,7 +101,7 @@ class _Judged:
 
 
 @own_threads()
-def fit_covariance(program: Program, model: Split, warm: WarmStart, monitor: Monitor) -> Outcome:
+def fit_covariance(program: Program, model: Split, warm: Start, monitor: Monitor) -> Outcome:
     """`model` is G's."""
     space = Coordinates(program, model, Loadings.of(model, program))
     if not _is_valid(space):
@@ -157,7 +156,7 @@ def _is_valid(space: Coordinates) -> bool:
     return holds and Factored(space.loadings.L, model.core).negative_bound() == 0
 
 
-def _start(space: Coordinates, warm: WarmStart) -> tuple[Pair, Array, float, float]:
+def _start(space: Coordinates, warm: Start) -> tuple[Pair, Array, float, float]:
     program, origin, problem = space.program, space.origin, space.program.problem
     y, earlier = np.zeros(space.box.lower.size), warm.model
     needed = np.abs(problem.initial - problem.box.clip(problem.initial)).max(initial=0.0)
