@@ -23,9 +23,9 @@ from .random_problems import LOW_RANK, Case, random_case
 
 @contextmanager
 def treated_as_large(by_factorising):
-    limits = [(raising, "SMALLEST_CROWDED")]
+    limits = [(raising, "FORMABLE")]
     if by_factorising:
-        limits += [(certify, "SMALLEST_FACTORISED")]
+        limits += [(certify, "FORMABLE")]
     else:
         limits += [(strips, "_WORTH_COMPILING"), (strips, "_WORTH_A_STRIP")]
     with ExitStack() as stack:
@@ -41,7 +41,8 @@ class SparseCase(Case):
     def solve(self, **overrides):
         with treated_as_large(self.by_factorising):
             result = super().solve(**overrides)
-        with mock.patch.dict(matrix._DENSE_UP_TO, sparse=0), suppress(np.linalg.LinAlgError):
+        largest = 0 if result.X._operator.is_sparse else matrix.DECOMPOSABLE
+        with mock.patch.object(matrix, "DECOMPOSABLE", largest), suppress(np.linalg.LinAlgError):
             if result.X._decomposition is None:  # the judge of the methods expects exact ones
                 del result.X._decomposition
         return result

@@ -67,7 +67,7 @@ CASES = [pytest.param(operator, twin, id=name) for name, operator, twin in opera
 @pytest.mark.parametrize(("operator", "twin"), CASES)
 def test_every_question_matches_the_dense_twin(operator, twin, watched):
     rng = np.random.default_rng(1)
-    operator = pickle.loads(pickle.dumps(operator)) if operator.storage != "operator" else operator
+    operator = pickle.loads(pickle.dumps(operator)) if not operator.is_black_box else operator
     operator = watch(operator, lambda _: None) if watched else operator
     block, thin = (
         rng.normal(size=(N, 3)),
@@ -106,7 +106,7 @@ def test_every_question_matches_the_dense_twin(operator, twin, watched):
 def test_structure_spares_products(operator, twin):
     counted = []
     watch(operator, counted.append).diagonal()
-    assert sum(counted) == (N if operator.storage == "operator" else 0)
+    assert sum(counted) == (N if operator.is_black_box else 0)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -17,7 +17,7 @@ from .random_problems import FORMS, black_box, random_matrix, with_spectrum
 def psd(request, monkeypatch):
     """Treat a small matrix as a small one, and as a large one."""
     if request.param == "probed":
-        monkeypatch.setattr(module, "LARGEST_CHOLESKY", 0)
+        monkeypatch.setattr(module, "FORMABLE", 0)
     return request.param
 
 

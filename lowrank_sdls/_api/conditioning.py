@@ -12,9 +12,9 @@ from .._core.monitor import Status
 from .._operators import Diag, Operator
 from .._operators.base import Scaled
 from .._pipeline.call import Call
-from .._presolve.scales import LARGEST_CHOLESKY
 from .._results.result import Result
 from .._spectrum.pencil import lanczos
+from .._support.limits import FORMABLE
 from .._support.threads import own_threads
 from .job import run, solver_for
 
@@ -93,7 +93,7 @@ def _remarked(result: Result, sentence: str) -> Result:
 @own_threads()
 def greatest_eigenvalue(operator: Operator, rng: np.random.Generator) -> float:
     """From above, and within a fifth of the window."""
-    if operator.n <= LARGEST_CHOLESKY:
+    if operator.n <= FORMABLE:
         return float(np.linalg.eigvalsh(operator.toarray())[-1]) * (1 + 1e-12)
     start = rng.standard_normal((operator.n, 1))
     for T in lanczos(Scaled(operator, -1.0), lambda block: block, start):

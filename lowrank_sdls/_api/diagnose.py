@@ -7,10 +7,11 @@ import numpy as np
 
 from .._operators import Operator
 from .._pipeline.negatives import count_negatives
-from .._pipeline.solver import SMALL, Task
+from .._pipeline.solver import Task
 from .._presolve.findings import Contradiction
 from .._spectrum.estimates import estimate_spectrum
 from .._support.eigen import graded_eigh
+from .._support.limits import SMALL
 from .._support.memory import format_bytes
 from .._support.types import EPS
 from .conditioning import first_floor, with_floor
@@ -18,11 +19,6 @@ from .job import read_call, solver_for
 from .solve import with_defaults
 
 _LANCZOS_STEPS = 200
-_STRUCTURES = {
-    "factored": "diagonal plus low rank",
-    "data": "data held in place",
-    "operator": "black-box operator",
-}
 
 
 @dataclass(frozen=True, repr=False)
@@ -107,7 +103,7 @@ def _roughly(G: Operator, task: Task) -> tuple[float, int]:
     negatives = task.negatives.in_g if G is problem.G else count_negatives(G, problem)
     tau = problem.psd_tolerance(abs(problem.trace))
     least = estimate_spectrum(G, tau, problem.rng, _LANCZOS_STEPS).least
-    if G.storage != "operator":
+    if not G.is_black_box:
         least = min(least, float(G.diagonal().min()))
     if negatives:
         return min(least, -tau), negatives
@@ -115,10 +111,11 @@ def _roughly(G: Operator, task: Task) -> tuple[float, int]:
 
 
 def _structure(G: Operator) -> str:
-    if G.storage == "sparse" and (matrix := G.tosparse()) is not None:
-        return f"sparse with {matrix.nnz:,} nonzeros"
-    if G.storage == "sparse":
-        return "sparse plus low rank"
-    if G.storage == "factored" and (split := G.split()) is not None:
-        return f"diagonal plus rank {split.columns.count:,}"
-    return _STRUCTURES.get(G.storage, G.storage)
+    if G.is_sparse:
+        matrix = G.tosparse()
+        return "sparse plus low rank" if matrix is None else f"sparse with {matrix.nnz:,} nonzeros"
+    if G.is_factored:
+        return "diagonal plus low rank" if G.rank() is None else f"diagonal plus rank {G.rank():,}"
+    if G.is_external:
+        return "data held in place" if G.is_data else "black-box operator"
+    return "dense" if G.is_dense else "diagonal"

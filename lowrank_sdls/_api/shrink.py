@@ -13,12 +13,12 @@ from .._input.input_matrix import read_input_matrix
 from .._input.options import DEFAULT_RTOL, read_matrix, read_rng
 from .._matrices.adjusted import AdjustedMatrix
 from .._matrices.shrinking import Pencil
-from .._operators import OPAQUE, Dense, Diag, Operator, Sparse, add, merged
+from .._operators import Dense, Diag, Operator, Sparse, add, merged
 from .._operators.norms import frobenius
-from .._presolve.scales import LARGEST_CHOLESKY
 from .._reading.scalars import in_range, one_of
 from .._reading.space import Space
 from .._results.result import ConvergenceWarning
+from .._support.limits import FORMABLE
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,11 +97,7 @@ def shrink(
     A, B = add(G, low.negated()), add(T, low.negated())
     try:
         pencil = Pencil(A, _definite(A, B, space, target is None, rng), _is_zero(low))
-        found = (
-            pencil.densely()
-            if space.n <= LARGEST_CHOLESKY
-            else pencil.by_lanczos(rtol, monitor, rng)
-        )
+        found = pencil.densely() if space.n <= FORMABLE else pencil.by_lanczos(rtol, monitor, rng)
     except np.linalg.LinAlgError:
         raise ValueError(
             "target does not clear the floor: target − floor must be positive definite. Lower the "
@@ -114,7 +110,7 @@ def shrink(
     else:
         X = merged(G.scaled(1 - alpha), T.scaled(alpha))
     diagonal = None
-    if target is None or (G.storage not in OPAQUE and np.array_equal(G.diagonal(), T.diagonal())):
+    if target is None or (not G.is_external and np.array_equal(G.diagonal(), T.diagonal())):
         diagonal = T.diagonal()
     success = found.status is Status.CONVERGED
     message = found.status.value

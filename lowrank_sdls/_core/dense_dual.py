@@ -15,9 +15,6 @@ from .problem import Dual, Point, Problem, Solution, quadratic_part
 from .quadratic_model import Hessian
 from .smoothed_dual import SmoothedDensePoint
 
-DENSE_BYTES = 56
-"""Peak bytes for each entry of G: G, W, two sets of eigenvectors and LAPACK's workspace."""
-
 _WORTH_SINGLE = 600  # the size from which float32 pays for its bookkeeping
 _CHEAP_GRADED = 200  # up to this size the graded eigensolver costs little more than the usual
 _EPS_SINGLE = float(np.finfo(np.float32).eps)

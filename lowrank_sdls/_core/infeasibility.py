@@ -14,10 +14,10 @@ import scipy.sparse as sp
 from .._constraints import ConstraintMap
 from .._operators import Factored, compress
 from .._spectrum.certify import negative_inertia
+from .._support.limits import SLOW_EIGENVALUES
 from .._support.types import EPS, Array
 from .problem import Point, Problem
 
-_LARGEST_TEST = 4000
 ABSURD = 1e10  # a feasible X this many times the size of the data counts as none
 
 
@@ -99,14 +99,14 @@ def _least_eigenvalue(A: ConstraintMap, ray: Array) -> float:
         if entries.is_diagonal:
             return float(A.adjoint(ray).diagonal().min())
         framed = entries.framed()
-        if framed.width > _LARGEST_TEST:
+        if framed.width > SLOW_EIGENVALUES:
             return -np.inf
         return float(np.linalg.eigvalsh(framed.core(ray).toarray())[0])
     A = A.with_few_entries_framed()
     if A.is_low_rank:
         terms = [Factored(part.frame, part.core(ray)) for part in A.parts]
         return float(compress(A.n, terms)[1].min(initial=0.0))
-    if A.n > _LARGEST_TEST:
+    if A.n > SLOW_EIGENVALUES:
         split, level = A.adjoint(ray).split(), 8 * EPS * float(np.abs(ray) @ A.norms())
         is_psd = split is not None and split.diagonal.min() >= 0
         found = negative_inertia(split, level) if split is not None and is_psd else None

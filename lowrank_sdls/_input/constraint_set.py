@@ -207,7 +207,7 @@ def _measure(part: Terms, G: Operator, diagonal: Array) -> Array:
         )
     used = occurring(part.width, rows, cols)
     found = seen.entries(np.concatenate([rows, used]), np.concatenate([cols, used]))
-    if part.frame is None and G.storage != "operator":  # to the last digit of G.diagonal()
+    if part.frame is None and not G.is_black_box:  # to the last digit of G.diagonal()
         found[: rows.size][rows == cols] = diagonal[rows[rows == cols]]
     variances = np.zeros(part.width)
     variances[used] = np.abs(found[rows.size :])

@@ -9,11 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from .._core.dense_dual import DENSE_BYTES
 from .._core.method import Method, MethodOn
 from .._core.monitor import Monitor
 from .._matrices.matrix import StructuredMatrix
-from .._methods.proximal_point import WEIGHTED_BYTES
 from .._operators import Diag, Operator, Sparse
 from .._reading.scalars import flag, in_range, one_of
 from .._reading.space import Space
@@ -21,6 +19,7 @@ from .._reading.symmetry import read_symmetric
 from .._spectrum.backends import BACKENDS
 from .._spectrum.primme_backend import import_primme
 from .._support.eigen import eigh
+from .._support.limits import DENSE_BYTES, WEIGHTED_BYTES
 from .._support.memory import default_limit, require
 from .._support.types import EPS, Array, Matrix
 from .form import Form, read_form
@@ -127,7 +126,7 @@ def _is_matrix(value: Any) -> bool:
 
 def read_matrix(value: Any, name: str, space: Space) -> Operator:
     """A scalar for a multiple of I, a vector for a diagonal, or a matrix that is stored."""
-    if isinstance(value, StructuredMatrix) and value._operator.storage != "operator":
+    if isinstance(value, StructuredMatrix) and not value._operator.is_black_box:
         return value._ordered_as(space, name)
     if isinstance(value, LinearOperator):
         raise TypeError(f"{name} must be a scalar, a vector or a matrix whose entries are at hand")
@@ -184,7 +183,7 @@ def read_entry_weights(value: Any, space: Space, memory: float, stays_sparse: bo
         )
         require(WEIGHTED_BYTES * space.n**2, memory, f"entry_weights at n = {space.n:,}", remedy)
     given = read_symmetric(value, "entry_weights", space)[0]
-    H = sp.csr_array(given.toarray() if given.storage == "dense" else given.tosparse())
+    H = sp.csr_array(given.toarray() if given.is_dense else given.tosparse())
     H.eliminate_zeros()
     if H.min() < 0:
         i, j = np.unravel_index(H.argmin(), H.shape)

@@ -58,10 +58,10 @@ class AdjustedMatrix(StructuredMatrix):
     @cached_property
     def _deviations(self) -> Array:
         """Each variable's own scale; one for all if they are alike, or if products must tell."""
-        if self._operator.storage == "operator":
+        if self._operator.is_black_box:
             return np.ones(self.shape[0])
         sizes = np.abs(self._operator.diagonal())
-        if self._base.storage != "operator":
+        if not self._base.is_black_box:
             given = np.abs(self._base.diagonal())
             sizes = np.maximum(sizes, given)
             # Where G has no variance, X's may be just the rounding of terms that cancel.
@@ -164,7 +164,7 @@ class AdjustedMatrix(StructuredMatrix):
 
     def _as_input(self) -> tuple[Operator, tuple[Operator, ...]]:
         """The base and correction from which a further solve should start."""
-        if self._array is not None and self._base.storage in ("dense", "operator"):
+        if self._array is not None and (self._base.is_dense or self._base.is_black_box):
             return Dense(self._array), ()  # there is no structure to keep, and a sum would round
         return self._base, (self._correction,) if self._correction.factor.size else ()
 
@@ -181,7 +181,7 @@ class AdjustedMatrix(StructuredMatrix):
         specific, linked = np.zeros(self.shape[0]), None
         loadings: list[Any] = []
         cores: list[Array] = []
-        has_factors = any(term.storage in ("factored", "data") for term in self._base.terms())
+        has_factors = any(term.is_factored or term.is_data for term in self._base.terms())
         for term in self._base.terms():
             is_data = isinstance(term, Factored) and sp.issparse(term.core)
             if is_data and (term.rank() or 0) > term.n:  # more samples than variables

@@ -10,10 +10,10 @@ import scipy.sparse as sp
 from numpy.linalg import LinAlgError
 from scipy.sparse.linalg import LinearOperator
 
-from .._core.dense_dual import DENSE_BYTES
 from .._operators import Operator
 from .._reading.labels import Labels, import_pandas
 from .._reading.scalars import in_range
+from .._support.limits import DECOMPOSABLE, DECOMPOSABLE_DATA, DENSE_BYTES
 from .._support.linalg import chunks, dense, unit_vectors
 from .._support.memory import default_limit, require
 from .._support.types import Array, Matrix
@@ -21,8 +21,6 @@ from .arithmetic import Additive
 from .iterative import PolynomialRoot, estimate_logdet, iterative_solve
 from .roots import SINGULAR, Decomposition
 from .sparse_roots import SparseDecomposition
-
-_DENSE_UP_TO = {"sparse": 1500, "operator": 1500, "data": 10_000}
 
 
 def skew_entries(skew: Any, rows: Array, cols: Array) -> Array:
@@ -152,11 +150,12 @@ class StructuredMatrix(Additive):
     def _decomposition(self) -> Decomposition | SparseDecomposition | None:
         if self._skew is not None:
             raise ValueError("This needs a symmetric matrix, and asymmetry='keep' kept a skew part")
-        n, storage, split = self.shape[0], self._operator.storage, self._structure.split()
+        n, operator, split = self.shape[0], self._operator, self._structure.split()
         if split is not None and split.columns.count < n:
             require(40 * n * split.columns.count, self._limit, "Decomposing X", "Raise max_memory.")
             return replace(Decomposition.of_split(split, self._valid), valid=self._valid)
-        if n > _DENSE_UP_TO.get(storage, n) or DENSE_BYTES * n**2 > self._limit:
+        largest = DECOMPOSABLE_DATA if operator.is_data else DECOMPOSABLE
+        if (n > largest and not operator.is_factorable) or DENSE_BYTES * n**2 > self._limit:
             return SparseDecomposition.of(self._structure, self._valid, self._limit)
         array = self.toarray()
         return replace(Decomposition.of_array(array, self._summands(array)), valid=self._valid)

@@ -97,7 +97,7 @@ class FactorModel(StructuredMatrix):
         """A `FactorModel` again, if that is what it is."""
         common = [term for term in operator.terms() if isinstance(term, Factored)]
         own = add(Diag(np.zeros(operator.n)), *(t for t in operator.terms() if t not in common))
-        if not common or own.storage not in ("diagonal", "sparse") or own.diagonal().min() < 0:
+        if not common or not (own.is_sparse or isinstance(own, Diag)) or own.diagonal().min() < 0:
             return super()._with(operator, labels, other)
         loadings = side_by_side([term.factor for term in common])
         core = block_diag(*(dense(term.core) for term in common))
@@ -110,8 +110,8 @@ class FactorModel(StructuredMatrix):
         ):
             names = names.append(other._factor_labels)
         is_named = names is not None and len(names) == len(core) and names.is_unique
-        specific = own.diagonal() if own.storage == "diagonal" else own.tosparse()
-        own = own if own.storage == "diagonal" else Sparse(specific)
+        specific = own.diagonal() if isinstance(own, Diag) else own.tosparse()
+        own = own if isinstance(own, Diag) else Sparse(specific)
         model = FactorModel.__new__(FactorModel)
         StructuredMatrix.__init__(model, add(own, Factored(loadings, core)), labels)
         model._parts, model._factor_labels = (loadings, specific, core), names if is_named else None
@@ -189,7 +189,7 @@ def _read_specific(value: Any, assets: Space) -> tuple[Matrix, Operator]:
     operator: Operator
     if len(shape) == 2 and (min(shape) > 1 or sp.issparse(value)):
         operator = read_symmetric(value, name, assets)[0]
-        if operator.storage == "dense":
+        if operator.is_dense:
             operator = Sparse(sp.csr_array(operator.toarray()))
         shown = operator.tosparse()
     else:

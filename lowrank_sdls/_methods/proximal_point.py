@@ -33,9 +33,6 @@ _MAXITER = 500
 _MOST_NEWTON_STEPS = 30
 _MET = 1e-10  # of ‖G‖₂: about what rounding leaves when the multipliers have no bound
 
-WEIGHTED_BYTES = 250
-"""Peak bytes for each entry of G."""
-
 
 @dataclass(frozen=True, eq=False)
 class _SoftPoint(Point):

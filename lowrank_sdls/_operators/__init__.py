@@ -1,6 +1,6 @@
 """Symmetric operators: a block product, and questions about structure."""
 
-from .base import OPAQUE, Congruent, Operator, Split
+from .base import Congruent, Operator, Split
 from .composite import Sum, add, merged, watch, with_shared_factors
 from .explicit import Dense, Diag, Sparse
 from .external import BlackBox, DataGram
@@ -8,7 +8,6 @@ from .factored import Factored, compress
 from .resolvents import Resolvents
 
 __all__ = [
-    "OPAQUE",
     "BlackBox",
     "Congruent",
     "DataGram",

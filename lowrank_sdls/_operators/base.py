@@ -6,6 +6,7 @@ through products or "not known", which a subclass shortens where its structure a
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +18,11 @@ from .._support.types import Array, Matrix
 
 _BLOCK = 2**22  # entries in one block of a general answer
 
-OPAQUE = ("data", "operator")  # held by the caller
-STORAGES = ("diagonal", "factored", "sparse", "dense", *OPAQUE)
+
+class Storage(IntEnum):
+    """How a matrix is held, from the most convenient way to the least."""
+
+    DIAGONAL, FACTORED, SPARSE, DENSE, DATA, BLACK_BOX = range(6)
 
 
 class Split(NamedTuple):
@@ -152,14 +156,47 @@ class Operator(ABC):
         return None
 
     @property
-    def storage(self) -> str:
-        """The least convenient way in which a part is held: a member of STORAGES."""
-        return "operator"
+    def _storage(self) -> Storage:
+        """That of its least convenient term. Other packages ask the questions below."""
+        return Storage.BLACK_BOX
+
+    @property
+    def is_factored(self) -> bool:
+        """Whether it has factors in memory, and nothing else but a diagonal."""
+        return self._storage is Storage.FACTORED
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether it is a sparse matrix, perhaps plus factors."""
+        return self._storage is Storage.SPARSE
+
+    @property
+    def is_dense(self) -> bool:
+        return self._storage is Storage.DENSE
+
+    @property
+    def is_factorable(self) -> bool:
+        """Whether an inertia count or a dense factorisation can tell if it is definite."""
+        return self._storage in (Storage.DIAGONAL, Storage.FACTORED, Storage.DENSE)
+
+    @property
+    def is_data(self) -> bool:
+        """Whether it is the Gram matrix of data that stays with the caller."""
+        return self._storage is Storage.DATA
+
+    @property
+    def is_black_box(self) -> bool:
+        """Whether only products can tell its entries."""
+        return self._storage is Storage.BLACK_BOX
+
+    @property
+    def is_external(self) -> bool:
+        return self.is_data or self.is_black_box
 
     @property
     def nbytes(self) -> int:
         """Of the arrays that it holds, leaving out what the caller holds."""
-        held = [] if self.storage in OPAQUE else [getattr(self, f.name) for f in fields(self)]
+        held = [] if self.is_external else [getattr(self, f.name) for f in fields(self)]
         parts = [part for value in held for part in (value if type(value) is tuple else [value])]
         return sum(nbytes(part) for part in parts if not callable(part))
 
@@ -186,7 +223,7 @@ class Congruent(Operator):
         return cross(self.frame, self.inner.matmat(self.frame @ block))
 
     def entries(self, rows: Array, cols: Array) -> Array:
-        if self.storage == "data" and sp.issparse(self.frame) and self.frame.nnz <= self.n:
+        if self.is_data and sp.issparse(self.frame) and self.frame.nnz <= self.n:
             frame = sp.csc_array(self.frame)
             if np.all(np.diff(frame.indptr) == 1):  # a scaling: ask for the entries themselves
                 found = self.inner.entries(frame.indices[rows], frame.indices[cols])
@@ -206,18 +243,18 @@ class Congruent(Operator):
         return self.inner.negative_bound()
 
     def rank(self) -> int | None:
-        return self.inner.rank() if self.storage == "data" else None
+        return self.inner.rank() if self.is_data else None
 
     def split(self) -> Split | None:
-        split = self.inner.split() if self.storage == "data" else None
+        split = self.inner.split() if self.is_data else None
         if split is None:
             return None
         factors = tuple(cross(self.frame, factor) for factor in split.factors)
         return Split(np.zeros(self.n), factors, split.cores)  # data has no diagonal part
 
     @property
-    def storage(self) -> str:
-        return self.inner.storage
+    def _storage(self) -> Storage:
+        return self.inner._storage
 
 
 @dataclass(frozen=True, eq=False)
@@ -247,5 +284,5 @@ class Scaled(Operator):
         return self.inner.negative_bound() if self.factor >= 0 else None
 
     @property
-    def storage(self) -> str:
-        return self.inner.storage
+    def _storage(self) -> Storage:
+        return self.inner._storage

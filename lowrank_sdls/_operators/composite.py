@@ -7,7 +7,7 @@ import numpy as np
 
 from .._support.linalg import Columns
 from .._support.types import Array, Matrix
-from .base import OPAQUE, STORAGES, Congruent, Operator, Split
+from .base import Congruent, Operator, Split, Storage
 from .explicit import Dense, Diag, Sparse
 from .factored import Factored
 
@@ -114,14 +114,14 @@ class Sum(Operator):
         return sum(matrices[1:], matrices[0]) if len(matrices) == len(self.parts) else None
 
     def single(self) -> Operator | None:
-        if self.storage in OPAQUE:
+        if self.is_external:
             return None
         parts = [s for part in self.parts if (s := part.single()) is not None]
         return Sum(tuple(parts)) if len(parts) == len(self.parts) else None
 
     @property
-    def storage(self) -> str:
-        return max((part.storage for part in self.parts), key=STORAGES.index)
+    def _storage(self) -> Storage:
+        return max(part._storage for part in self.parts)
 
 
 def watch(operator: Operator, report: Callable[[int], None]) -> Operator:
@@ -131,7 +131,7 @@ def watch(operator: Operator, report: Callable[[int], None]) -> Operator:
     limit interrupt the innermost of them. One term stands for the sum, and the diagonal stays
     free to merge with others.
     """
-    first, *rest = sorted(add(operator).terms(), key=lambda term: -STORAGES.index(term.storage))
+    first, *rest = sorted(add(operator).terms(), key=lambda term: -term._storage)
     return add(Watched(first, report), *rest)
 
 
@@ -151,22 +151,22 @@ class Watched(Operator):
         return self.inner.matmat(block)
 
     def entries(self, rows: Array, cols: Array) -> Array:
-        if self.storage == "operator":
+        if self.is_black_box:
             return super().entries(rows, cols)
         return self.inner.entries(rows, cols)
 
     def diagonal(self) -> Array:
-        return super().diagonal() if self.storage == "operator" else self.inner.diagonal()
+        return super().diagonal() if self.is_black_box else self.inner.diagonal()
 
     def add_to(self, out: Array) -> None:
-        return super().add_to(out) if self.storage in OPAQUE else self.inner.add_to(out)
+        return super().add_to(out) if self.is_external else self.inner.add_to(out)
 
     def project(self, columns: Columns) -> Array:
-        factored = self.storage in ("diagonal", "factored")
+        factored = self._storage <= Storage.FACTORED
         return self.inner.project(columns) if factored else super().project(columns)
 
     def congruent(self, frame: Matrix) -> Operator:
-        if self.storage in OPAQUE:
+        if self.is_external:
             return Congruent.of(self, frame)
         return Watched(self.inner.congruent(frame), self.report)
 
@@ -190,5 +190,5 @@ class Watched(Operator):
         return None if single is None else Watched(single, self.report)
 
     @property
-    def storage(self) -> str:
-        return self.inner.storage
+    def _storage(self) -> Storage:
+        return self.inner._storage

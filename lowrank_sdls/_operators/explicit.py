@@ -10,7 +10,7 @@ from .._support.fill import Ordering, affordable_ordering
 from .._support.linalg import Columns, cross, dense, symmetrized, times
 from .._support.threads import bands, parallel_map, workers
 from .._support.types import Array, Matrix
-from .base import Operator, Split
+from .base import Operator, Split, Storage
 from .strips import compact, kernel_for, sparse_times
 
 _WORTH_THREADS = 300_000  # multiplications in one product
@@ -27,6 +27,7 @@ def stored(matrix: Matrix) -> Operator:
 @dataclass(frozen=True, eq=False)
 class Dense(Operator):
     array: Array
+    _storage = Storage.DENSE
 
     @property
     def n(self) -> int:
@@ -64,14 +65,11 @@ class Dense(Operator):
     def _single(self) -> Operator:
         return Dense(self.array.astype(np.float32))
 
-    @property
-    def storage(self) -> str:
-        return "dense"
-
 
 @dataclass(frozen=True, eq=False)
 class Sparse(Operator):
     matrix: Matrix  # CSR
+    _storage = Storage.SPARSE
 
     @property
     def n(self) -> int:
@@ -136,14 +134,11 @@ class Sparse(Operator):
     def _single(self) -> Operator:
         return Sparse(self.matrix.astype(np.float32))
 
-    @property
-    def storage(self) -> str:
-        return "sparse"
-
 
 @dataclass(frozen=True, eq=False)
 class Diag(Operator):
     values: Array
+    _storage = Storage.DIAGONAL
 
     @property
     def n(self) -> int:
@@ -183,7 +178,3 @@ class Diag(Operator):
 
     def single(self) -> Operator:
         return Diag(self.values.astype(np.float32))
-
-    @property
-    def storage(self) -> str:
-        return "diagonal"

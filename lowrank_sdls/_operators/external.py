@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from .._support.linalg import dense, pair_dots
 from .._support.types import Array
-from .base import Operator, Split
+from .base import Operator, Split, Storage
 from .factored import Factored, core_inertia
 
 
@@ -60,6 +60,7 @@ class DataGram(Operator):
     mean: Array
     core: Array | float
     variances: Array
+    _storage = Storage.DATA
 
     @property
     def n(self) -> int:
@@ -119,7 +120,3 @@ class DataGram(Operator):
         if self.rank() is None:
             return None
         return Factored.weighted((dense(self.data) - self.mean).T, self.core).split()
-
-    @property
-    def storage(self) -> str:
-        return "data"

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._support.limits import QUICK_EIGENVALUES
 from .._support.linalg import (
     Columns,
     chunks,
@@ -19,9 +20,7 @@ from .._support.linalg import (
 )
 from .._support.orthonormal import span
 from .._support.types import EPS, Array, Matrix
-from .base import Operator, Split
-
-_LARGEST_INERTIA = 2000  # a larger core is not worth an eigendecomposition just for its signs
+from .base import Operator, Split, Storage
 
 
 def core_inertia(core: Matrix) -> int | None:
@@ -30,7 +29,7 @@ def core_inertia(core: Matrix) -> int | None:
     nonzeros = core.count_nonzero() if sp.issparse(core) else np.count_nonzero(core)
     if nonzeros == np.count_nonzero(diagonal):
         return int(np.count_nonzero(diagonal < 0))
-    if len(diagonal) > _LARGEST_INERTIA:
+    if len(diagonal) > QUICK_EIGENVALUES:
         return None
     core = dense(core)
     # Equilibrate, so that a small entry on a long column is not taken for rounding.
@@ -46,6 +45,7 @@ class Factored(Operator):
 
     factor: Matrix
     core: Matrix
+    _storage = Storage.FACTORED
 
     @classmethod
     def weighted(cls, factor: Matrix, weights: Array | float = 1.0) -> "Factored":
@@ -125,10 +125,6 @@ class Factored(Operator):
         if sp.issparse(factor):
             return Factored(factor.astype(dtype), core.astype(dtype))
         return Factored(np.require(factor, dtype, ["C", "W"]), core.astype(dtype))
-
-    @property
-    def storage(self) -> str:
-        return "factored"
 
 
 def compress(n: int, terms: Sequence[Factored]) -> tuple[Array, Array]:

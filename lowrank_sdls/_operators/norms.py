@@ -3,19 +3,20 @@
 import numpy as np
 import scipy.sparse as sp
 
+from .._support.limits import FORMABLE
 from .._support.linalg import SPARSE_DENSITY, chunks, unit_vectors
 from .._support.types import EPS, Array, Matrix
-from .base import OPAQUE, Operator, Split
+from .base import Operator, Split
 from .composite import Watched, add
 from .explicit import Diag, Sparse
 from .factored import Factored, compress
 
-_FORMED, _SWEPT = 1000, 30_000  # the sizes up to which every entry is cheap, and affordable
+_SWEPT = 30_000  # the size up to which n products are affordable
 
 
 def entrywise(weights: Matrix, operator: Operator) -> Operator:
     """The product, entry by entry, with a CSR array."""
-    is_full = weights.nnz > SPARSE_DENSITY * operator.n**2 or operator.storage == "dense"
+    is_full = weights.nnz > SPARSE_DENSITY * operator.n**2 or operator.is_dense
     if is_full:
         return Sparse(sp.csr_array(weights * operator.assembled()))
     data = weights.data * operator.entries(*weights.tocoo().coords)
@@ -29,9 +30,10 @@ def frobenius(operator: Operator, rtol: float) -> float:
     rest = add(Diag(np.zeros(n)), *(term for term in terms if not isinstance(term, Factored)))
     stored = rest.tosparse()
     width = sum(term.factor.shape[1] for term in factored)
-    if stored is None or (factored and n <= max(_FORMED, width)):
-        is_opaque = rest.storage in OPAQUE
-        return swept(operator)[0] if is_opaque else float(np.linalg.norm(operator.assembled()))
+    if stored is None or (factored and n <= max(FORMABLE, width)):
+        return (
+            swept(operator)[0] if rest.is_external else float(np.linalg.norm(operator.assembled()))
+        )
     split = Split(
         np.zeros(n), *(tuple(getattr(t, k) for t in factored) for k in ("factor", "core"))
     )
@@ -49,7 +51,7 @@ def frobenius(operator: Operator, rtol: float) -> float:
 
 
 def _stored(term: Operator) -> Operator:
-    return _stored(term.inner) if isinstance(term, Watched) and term.storage not in OPAQUE else term
+    return _stored(term.inner) if isinstance(term, Watched) and not term.is_external else term
 
 
 def swept(operator: Operator) -> tuple[float, Array]:

@@ -24,7 +24,7 @@ class SparseParts:
 
     @classmethod
     def of(cls, operator: Operator) -> "SparseParts | None":
-        if operator.storage != "sparse":
+        if not operator.is_sparse:
             return None
         terms, report = [], lambda _: None
         for term in operator.terms():

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from .._support.linalg import chunks, occurring, pair_dots
 from .._support.threads import own_threads
 from .._support.types import EPS, Array, Matrix
-from .base import Operator
+from .base import Operator, Storage
 from .bins import Bins, as_complex, as_real, real_part
 from .explicit import stored
 
@@ -30,6 +30,7 @@ class Resolvents(Operator):
     poles: Array
     cores: Array  # M_j, complex symmetric
     frame: Matrix  # CSC
+    _storage = Storage.FACTORED
 
     @property
     def n(self) -> int:
@@ -120,7 +121,3 @@ class Resolvents(Operator):
 
     def scaled(self, factor: float) -> Operator:
         return replace(self, cores=factor * self.cores)
-
-    @property
-    def storage(self) -> str:
-        return "factored"

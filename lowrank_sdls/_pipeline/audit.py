@@ -12,12 +12,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.driver import Outcome
-from .._operators import OPAQUE, Diag, Factored, Operator, Resolvents, add
+from .._operators import Diag, Factored, Operator, Resolvents, add
 from .._operators.norms import entrywise, frobenius
 from .._operators.sketch import distance, eigenpairs_above
-from .._presolve.scales import LARGEST_CHOLESKY, own_rtol, variable_sizes
+from .._presolve.scales import own_rtol, variable_sizes
 from .._presolve.standard_form import StandardForm
 from .._spectrum.certify import Evidence, certify, has_cholesky
+from .._support.limits import FORMABLE
 from .._support.linalg import column_dots, unit_vectors
 from .._support.memory import ProblemTooLargeError
 from .._support.types import EPS, Array
@@ -108,9 +109,9 @@ class Audit:
             if draft.diagonal is None and draft.array is None
             else draft.operator
         )
-        at_hand = X.storage == "dense" or (X.n <= LARGEST_CHOLESKY and X.storage not in OPAQUE)
+        at_hand = X.is_dense or (X.n <= FORMABLE and not X.is_external)
         at_hand &= 16 * X.n**2 <= options.memory
-        cheap = at_hand and (draft.array is not None or X.n <= LARGEST_CHOLESKY)
+        cheap = at_hand and (draft.array is not None or X.n <= FORMABLE)
         if not cheap and not self._slack():
             return True
         sizes, average, own = self._sizes, abs(self.diagonal.mean()), own_rtol(X, options.rtol)
@@ -157,7 +158,7 @@ class Audit:
     @property
     def _unmeasured(self) -> bool:
         """An implicit X has no Gram matrix. Its route sums the objective from X's own poles."""
-        return self.draft.is_implicit and self.call.G.n > LARGEST_CHOLESKY
+        return self.draft.is_implicit and self.call.G.n > FORMABLE
 
     @cached_property
     def objective(self) -> float:

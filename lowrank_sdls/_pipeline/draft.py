@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.problem import Solution
-from .._operators import OPAQUE, Dense, Diag, Factored, Operator, Resolvents, add, merged
+from .._operators import Dense, Diag, Factored, Operator, Resolvents, add, merged
 from .._presolve.standard_form import StandardForm
 from .._support.linalg import side_by_side
 from .._support.types import TINY, Array
@@ -52,8 +52,8 @@ def draft_of(
     """`as_sum` adds the correction to G, even if the route has X itself as an array."""
     A, change = call.constraints.A, form.correction(solution)
     terms = change.terms()
-    base = merged(call.given.base, *(t for t in terms if t.storage != "factored"))
-    added = (*call.given.added, *(t for t in terms if t.storage == "factored"))
+    base = merged(call.given.base, *(t for t in terms if not t.is_factored))
+    added = (*call.given.added, *(t for t in terms if t.is_factored))
     array = add(call.G, change).toarray() if as_sum else form.array(solution)
     if array is None:
         values = call.constraints.initial + A.measure(change)
@@ -88,7 +88,7 @@ def _with_diagonal(call: Call, draft: Draft, floor: Operator, target: Array) -> 
         array = add(Dense(draft.array).congruent(S), rest).toarray()
         np.fill_diagonal(array, target)
         scaled = replace(scaled, array=array)
-    elif call.G.storage in OPAQUE or draft.is_implicit:
+    elif call.G.is_external or draft.is_implicit:
         scaled = replace(scaled, unscaled=draft.values)
     else:
         moved = _scaling_change(call.given.operator, factors)

@@ -7,9 +7,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.dense_dual import DENSE_BYTES
 from .._core.problem import Problem
-from .._operators import OPAQUE, Diag, Operator, add
+from .._operators import Diag, Operator, add
 from .._spectrum.certify import factorable
 from .._spectrum.estimates import (
     SpectrumEstimate,
@@ -19,21 +18,15 @@ from .._spectrum.estimates import (
     spectral_norm,
 )
 from .._spectrum.ldl import diagonalise_as_is
+from .._support.limits import BYTES_PER_PAIR, DENSE_BYTES, MINUTES_OF_DENSE, MOST_PAIRS
 from .._support.types import fits_float32
 
-BYTES_PER_PAIR = 96
-"""Peak bytes for each entry of the negative eigenvectors: basis, residuals and CG's vectors."""
-
-MINUTES_OF_DENSE = 6000
-"""From this size a dense solve takes minutes on a laptop."""
-
-_MOST_PAIRS = 2000
 _FEW = 100
 
 
 def capacity(problem: Problem) -> int:
     """How many negative eigenpairs the matrix-free routes can carry."""
-    return int(min(problem.memory / (BYTES_PER_PAIR * problem.G.n), _MOST_PAIRS))
+    return int(min(problem.memory / (BYTES_PER_PAIR * problem.G.n), MOST_PAIRS))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +70,12 @@ def count_negatives(W: Operator, problem: Problem) -> int:
     factorisation decides if it is affordable.
     """
     n, tau = W.n, problem.psd_tolerance(abs(problem.trace))
-    if (W.rank() or 0) <= min(n // 4, _MOST_PAIRS) and (split := W.split()) is not None:
+    if (W.rank() or 0) <= min(n // 4, MOST_PAIRS) and (split := W.split()) is not None:
         return count_in_split(split, tau)
     sparse = factorable(W, tau, problem.memory)
     if (
         sparse
-        and sparse[0].rest.columns.count <= _MOST_PAIRS
+        and sparse[0].rest.columns.count <= MOST_PAIRS
         and (form := diagonalise_as_is(*sparse, tau))
     ):
         return count_in_split(form.split, 0.0)
@@ -96,7 +89,7 @@ def count_negatives(W: Operator, problem: Problem) -> int:
     for found in _looks(W, tau, norm, problem.rng, affordable):
         if found.at_least > many or found.at_most <= many:
             return found.negatives
-    if affordable and W.storage not in OPAQUE:
+    if affordable and not W.is_external:
         return count_by_factorising(add(W, Diag(np.full(n, tau))).assembled())
     return found.negatives if affordable else found.at_least
 
@@ -105,7 +98,7 @@ def _looks(
     W: Operator, tau: float, norm: float, rng: np.random.Generator, affordable: bool
 ) -> Iterator[SpectrumEstimate]:
     """Ever longer runs of Lanczos, for as long as they cost less than the alternative."""
-    if affordable and W.storage == "dense" and fits_float32(norm) and (rough := W.single()):
+    if affordable and W.is_dense and fits_float32(norm) and (rough := W.single()):
         yield estimate_spectrum(rough, max(tau, 1e-6 * norm), rng, 16, np.float32)
         return
     for steps in (60, 240) if affordable else (30, 120, 480, 1920):

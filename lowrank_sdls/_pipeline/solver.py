@@ -13,7 +13,6 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from .._core.dense_dual import DENSE_BYTES
 from .._core.driver import Outcome
 from .._core.method import Method
 from .._core.monitor import Monitor, Status
@@ -23,6 +22,7 @@ from .._input.options import Options
 from .._presolve.faces import Confinement
 from .._presolve.standard_form import StandardForm, standardize
 from .._results.result import Result
+from .._support.limits import DENSE_BYTES, DENSE_FOR_MODELS, MINUTES_OF_DENSE, SMALL
 from .._support.memory import too_large
 from .._support.types import Array, Matrix
 from .answer import Answer
@@ -30,16 +30,7 @@ from .audit import Audit
 from .call import Call
 from .draft import Draft, draft_of
 from .earlier_result import warm_start_from
-from .negatives import MINUTES_OF_DENSE, Negatives
-
-SMALL = 400
-"""Up to this size one eigendecomposition takes milliseconds, and nothing beats the dense route."""
-
-DENSE_FOR_MODELS = 3000
-"""Diagonal plus low rank has a route of its own, so dense is no fallback above this size."""
-
-FLOPS = 3e10
-"""In a second of large matrix products on two cores, as measured. Only ratios of costs matter."""
+from .negatives import Negatives
 
 
 class Table(NamedTuple):
@@ -210,7 +201,7 @@ class Task:
         """The problem with constraints on few entries as low-rank ones, unless it is large and
         sparse: its components and its count are easier to see without."""
         G = self.problem.G
-        is_sparse = G.n > SMALL and G.storage == "sparse"
+        is_sparse = G.n > SMALL and G.is_sparse
         return self.problem if is_sparse else self.problem.with_few_entries_framed()
 
     def after(self, route: str, setback: str = "") -> "Task":

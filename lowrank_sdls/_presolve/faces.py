@@ -13,9 +13,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from .._constraints import ConstraintMap, Terms
-from .._core.dense_dual import DENSE_BYTES
 from .._operators import Factored, Operator, Sparse, add
 from .._support.eigen import graded_qr
+from .._support.limits import DENSE_BYTES
 from .._support.linalg import column_norms, cross, dense, symmetrized, unit_vectors
 from .._support.memory import require
 from .._support.orthonormal import orthonormalize
@@ -74,7 +74,7 @@ class Face:
         """PGP − G, and half its squared norm."""
         n, count = self.basis.shape
         matrix = G.tosparse()
-        if G.storage == "sparse" and matrix is not None and self._fill <= 4 * count:
+        if G.is_sparse and matrix is not None and self._fill <= 4 * count:
             change = self.projector @ matrix @ self.projector - matrix
             return Sparse(sp.csr_array(change + change.T) * 0.5), float(np.sum(change.data**2)) / 2
         require(

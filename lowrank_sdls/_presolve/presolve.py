@@ -14,12 +14,11 @@ import scipy.sparse as sp
 from .._constraints import Box, Terms
 from .._input.constraint_set import ConstraintSet
 from .._operators import Factored, compress
+from .._support.limits import QUICK_EIGENVALUES
 from .._support.linalg import dense
 from .._support.types import EPS, TINY, Array, Matrix
 from .findings import Contradiction, Presolved
 from .fixed_blocks import FixedBlocks
-
-_LARGEST_DEFINITENESS_TEST = 2000
 
 
 def presolve(constraints: ConstraintSet, at_floor: Array, rtol: float) -> Presolved:
@@ -72,7 +71,7 @@ def _definite(
         suspects &= sign * traces >= 0.99 * np.sqrt(part.squared_norms())
     for i in np.flatnonzero(suspects):
         used, core = part.matrix_of(i)
-        if used.size > _LARGEST_DEFINITENESS_TEST:
+        if used.size > QUICK_EIGENVALUES:
             continue
         # Each row is scaled to one size first, or a small variable's sign would be rounding.
         rows = np.eye(used.size) if part.frame is None else dense(part.vectors(used))

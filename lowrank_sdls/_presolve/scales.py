@@ -9,10 +9,8 @@ import numpy as np
 
 from .._input.constraint_set import ConstraintSet
 from .._operators import Diag, Operator, add
+from .._support.limits import FORMABLE
 from .._support.types import EPS, TINY, Array
-
-LARGEST_CHOLESKY = 1000
-"""Up to this size, forming a matrix and factorising it takes milliseconds."""
 
 
 def variable_sizes(*variances: Array | None) -> Array:
@@ -64,5 +62,4 @@ class Floor:
 
 def own_rtol(G: Operator, rtol: float) -> float:
     """The tolerance on X as a correlation matrix. A probe takes 1/√tolerance products."""
-    factorable = G.storage in ("diagonal", "factored", "dense")
-    return rtol if factorable or (G.storage == "sparse" and G.n <= LARGEST_CHOLESKY) else rtol**0.5
+    return rtol if G.is_factorable or (G.is_sparse and G.n <= FORMABLE) else rtol**0.5

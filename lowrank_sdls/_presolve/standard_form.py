@@ -127,7 +127,7 @@ def standardize(
     cap = float(np.min(np.minimum(*floor.tolerances(sizes, np.inf, own)) * options.least_weights))
     if not careful and floor.least <= 0:  # aim for it only where that is free; the audit will tell
         # A tall model's norm grows with n, and its route can count more finely than the audit.
-        is_tall = G.storage == "factored" and n > _TALL
+        is_tall = G.is_factored and n > _TALL
         cap = max(cap, (500 if is_tall else 1e4) * EPS * norm) if own == rtol else np.inf
     rescaled: Literal["no", "alone", "with others"] = "no"
     if fixed_diagonal is not None:

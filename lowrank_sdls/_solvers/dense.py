@@ -6,8 +6,8 @@ from functools import partial
 from .._core.driver import Outcome
 from .._core.monitor import Monitor
 from .._methods.dense_solves import solve_densely
-from .._pipeline.negatives import MINUTES_OF_DENSE
 from .._pipeline.solver import Plan, Route, Task
+from .._support.limits import MINUTES_OF_DENSE
 from .._support.memory import format_bytes
 
 logger = logging.getLogger("lowrank_sdls")

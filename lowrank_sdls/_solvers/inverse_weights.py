@@ -25,10 +25,11 @@ from .._pipeline.answer import FAILED_AUDIT, Answer
 from .._pipeline.call import Call
 from .._pipeline.draft import Draft
 from .._pipeline.solver import Plan, Solver, Table, Task
-from .._presolve.scales import LARGEST_CHOLESKY, own_rtol, variable_sizes
+from .._presolve.scales import own_rtol, variable_sizes
 from .._reading.space import Space
 from .._results.result import Result
 from .._spectrum.certify import Evidence, certify
+from .._support.limits import FORMABLE
 from .._support.linalg import cross, dense, occurring, symmetrized
 from .._support.memory import require
 from .._support.threads import own_threads
@@ -186,7 +187,7 @@ def _evidence(call: Call, change: Factored) -> Evidence:
     sizes = variable_sizes(call.diagonal, call.diagonal + change.diagonal())
     tau = min(options.rtol * sizes.mean() / sizes.max(), own_rtol(G, options.rtol)) / 2
     above: Operator = add(G, change, options.floor.negated()).congruent(sp.diags_array(sizes**-0.5))
-    if G.n <= LARGEST_CHOLESKY:
+    if G.n <= FORMABLE:
         above = Dense(above.toarray())
     verdict = certify(above, max(tau, 16 * G.n * EPS), options.rng, options.memory)
     if not isinstance(verdict, Evidence):

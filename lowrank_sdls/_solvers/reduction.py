@@ -13,13 +13,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._constraints import ConstraintMap, Terms
-from .._core.dense_dual import DENSE_BYTES
 from .._core.driver import Outcome
 from .._core.monitor import Monitor
 from .._core.problem import Solution
 from .._methods.dense_solves import solve_densely
 from .._operators import Dense, Diag, Factored, add
-from .._pipeline.solver import FLOPS, Plan, Route, Task
+from .._pipeline.solver import Plan, Route, Task
+from .._support.limits import DENSE_BYTES, FLOPS
 from .._support.linalg import Columns, cross
 from .._support.orthonormal import span
 from .._support.types import EPS, Array

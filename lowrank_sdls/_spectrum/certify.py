@@ -8,15 +8,11 @@ import scipy.linalg
 from .._operators import Operator, Split
 from .._operators.parts import SparseParts
 from .._support.fill import ENTRY_BYTES, Ordering
+from .._support.limits import FORMABLE, MOST_FACTORS
 from .._support.linalg import column_norms
 from .._support.types import EPS, TINY, Array
 from .krylov import probe
 from .ldl import diagonalise
-
-_MOST_FACTORS = 3000
-
-SMALLEST_FACTORISED = 1000
-"""Up to this size a sparse matrix is as cheaply treated as a dense one."""
 
 
 class Evidence(NamedTuple):
@@ -59,7 +55,7 @@ def certify(
             return np.asarray(directions / column_norms(directions))
     if (verdict := _by_factorising(operator, notice, memory)) is not None:
         return verdict
-    fits = operator.storage == "dense" and 16 * n**2 <= memory
+    fits = operator.is_dense and 16 * n**2 <= memory
     if fits and has_cholesky(operator, notice):
         return Evidence("proved", "a Cholesky factorisation")
     directions, clear = probe(operator, tau, notice, rng)
@@ -73,7 +69,7 @@ def factorable(
 ) -> tuple[SparseParts, Ordering] | None:
     """The parts and an order, if the operator is sparse plus low rank with little fill, and the
     rounding of a factorisation is well below tau."""
-    parts = SparseParts.of(operator) if operator.n > SMALLEST_FACTORISED else None
+    parts = SparseParts.of(operator) if operator.n > FORMABLE else None
     if parts is None or (ordering := parts.sparse.ordering) is None:
         return None
     rounding = EPS * (parts.sparse.largest_row_sum + np.abs(parts.rest.diagonal).max())
@@ -85,7 +81,7 @@ def _by_factorising(operator: Operator, tau: float, memory: float) -> Evidence |
     if (found := factorable(operator, tau, memory)) is None:
         return None
     parts, ordering = found
-    most = min(_MOST_FACTORS, int(memory / (64 * operator.n)))
+    most = min(MOST_FACTORS, int(memory / (64 * operator.n)))
     if (form := diagonalise(parts, ordering, tau, tau / 2, most)) is None:
         return None
     if not form.split.columns.count:
@@ -105,7 +101,7 @@ def countable(operator: Operator, tau: float) -> Split | None:
     if split is None:
         return None
     split = split.without_negatives(tau / 2)
-    return split if split.columns.count <= min(max(operator.n // 2, 50), _MOST_FACTORS) else None
+    return split if split.columns.count <= min(max(operator.n // 2, 50), MOST_FACTORS) else None
 
 
 def negative_inertia(split: Split, tau: float) -> Array | None:

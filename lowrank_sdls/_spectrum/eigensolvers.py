@@ -103,7 +103,7 @@ def short_probe(operator: Operator, width: int, search: Search) -> Array:
     operator, dtype = search.roughly(operator)
     starts: Array = search.rng.standard_normal((operator.n, width)).astype(dtype)
     tau = search.tau if dtype is float else max(search.tau, 1e-5 * search.norm)
-    steps = _SHORT_PROBE // (2 if operator.storage == "dense" else 1)  # dense products are dear
+    steps = _SHORT_PROBE // (2 if operator.is_dense else 1)  # dense products are dear
     return probe_from(operator, tau, starts, lambda _: 1e-4, steps).directions
 
 

@@ -26,7 +26,7 @@ def rough_diagonal(operator: Operator, rng: np.random.Generator) -> Array:
 
     Tolerances are taken from it, so the estimate leans towards zero by two standard errors.
     """
-    if operator.storage != "operator" or operator.n <= 64:
+    if not operator.is_black_box or operator.n <= 64:
         return operator.diagonal()
     traces, squares = np.empty(0), np.zeros(operator.n)
     for _ in range(4):

@@ -14,7 +14,6 @@ import scipy.sparse as sp
 from ..._core.warm_start import signature
 from ..._input.input_matrix import read_input_matrix
 from ..._operators import (
-    OPAQUE,
     Congruent,
     DataGram,
     Dense,
@@ -218,7 +217,7 @@ class Reader:
             raise Refused(f"cannot be loaded with this G: {error}") from error
 
     def _external(self, expected: Array) -> Operator:
-        for term in sorted(self._passed.terms(), key=lambda term: term.storage not in OPAQUE):
+        for term in sorted(self._passed.terms(), key=lambda term: not term.is_external):
             term = term.inner if isinstance(term, Congruent) else term
             if term.n == expected.size:
                 error = np.linalg.norm(signature(term) - expected)

@@ -151,7 +151,7 @@ def _matrix(reader: Reader, header: dict[str, Any], G: Any) -> AdjustedMatrix:
     expect(n > 0 and len(added) == len(terms), "X is not a matrix plus factors")
     array, diagonal, skew = header["array"], header["diagonal"], header["skew"]
     if skew == "external":
-        expect(base.storage == "operator", "the skew part is missing")
+        expect(base.is_black_box, "the skew part is missing")
         skew = SkewPart(G)
     elif skew is not None:
         skew = reader.symmetric(skew, n, sign=-1)

@@ -12,10 +12,11 @@ from ..._core.problem import Problem
 from ..._input.constraint_set import ConstraintSet
 from ..._input.options import Options
 from ..._methods.newton import Newton
-from ..._methods.proximal_point import WEIGHTED_BYTES, Subproblems, solve_weighted
+from ..._methods.proximal_point import Subproblems, solve_weighted
 from ..._pipeline.call import Call
 from ..._pipeline.solver import Plan, Solver, Table, Task
 from ..._presolve.faces import Confinement
+from ..._support.limits import WEIGHTED_BYTES
 from ..._support.linalg import dense
 from ..._support.types import Array, Matrix
 from .completion import completed

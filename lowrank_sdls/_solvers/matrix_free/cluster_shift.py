@@ -5,6 +5,7 @@ import numpy as np
 from ..._core.problem import Point, Problem
 from ..._operators import Factored, add
 from ..._spectrum.eigensolvers import Search
+from ..._support.limits import FORMABLE
 from ..._support.types import Array
 from .cluster import SHALLOW, crowd_basis, find_crowd
 from .count import Prior
@@ -15,9 +16,6 @@ _CROWD = 3  # eigenvalues around zero
 _FINE = 3e-9  # of ‖G‖₂
 _FIRST_LOOK = 6  # sweeps; y has settled by then, and the crowd with it
 _LIFT_SHARE = 0.25  # of the objective's allowance, that goes on raising a crowd
-
-SMALLEST_CROWDED = 1000
-"""Up to this size the eigenvalues around zero are found by forming X."""
 
 
 class Raising:
@@ -59,7 +57,7 @@ class Raising:
         """Whether this kind of problem can be raised. The next look is put off either way."""
         problem, self._next_look = self._problem, 2 * sweeps + 2
         is_apt = problem.A.is_low_rank and problem.G.split() is None
-        return is_apt and problem.G.n > SMALLEST_CROWDED
+        return is_apt and problem.G.n > FORMABLE
 
     def gather(self, point: PartialPoint) -> Array | None:
         """The span of a crowd that is not yet in hand, if there is one."""

@@ -24,6 +24,7 @@ from ..._spectrum.certify import (
     negative_inertia,
 )
 from ..._spectrum.krylov import longest_probe, probe_from
+from ..._support.limits import FORMABLE
 from ..._support.linalg import Columns
 from ..._support.types import EPS, TINY, Array
 from .schur import PartialPoint
@@ -31,7 +32,6 @@ from .schur import PartialPoint
 Verdict: TypeAlias = Evidence | Array
 
 _MOST_MISSING = 16  # with more, one random start is cheaper than CG from each
-_FORMED = 1000  # up to this size an eigendecomposition costs less than a long probe
 _FINE = 1e-9  # of ‖G‖₂: a probe takes 30,000 steps to get there
 _STALE_TAU = 1.3  # a probe of G still serves if its τ is this much larger than today's
 _STALE_RANK = 3  # and if its lift adds no more missing directions than this
@@ -64,9 +64,8 @@ class Prior:
     @property
     def suits_cg(self) -> bool:
         """Whether CG from the missing directions can work, and no factorisation would be better."""
-        is_stored = self.problem.G.storage in ("diagonal", "factored", "dense")
-        is_open = self.may_be_psd and self.problem.A.is_low_rank and not is_stored
-        return is_open and not self.is_factorable
+        is_open = self.may_be_psd and self.problem.A.is_low_rank
+        return is_open and not (self.is_factorable or self.problem.G.is_factorable)
 
     @property
     def needs_probe(self) -> bool:
@@ -164,7 +163,7 @@ def _by_eigenvalues(candidate: Candidate, prior: Prior) -> Verdict | None:
     """A probe may not resolve a level far below the usual τ, which a tiny objective or a tiny
     variable calls for. For a small X, forming it is cheaper than trying."""
     X, problem = candidate.X, prior.problem
-    small = X.n <= _FORMED and 32 * X.n**2 <= problem.memory
+    small = X.n <= FORMABLE and 32 * X.n**2 <= problem.memory
     fine = candidate.notice < candidate.tau or candidate.tau < _FINE * problem.norm
     if not (fine and small) or X.split() is not None:
         return None

@@ -12,17 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.dense_dual import DENSE_BYTES
 from ..._core.driver import Outcome, drive
 from ..._core.dual_ascent import DualAscent
 from ..._core.monitor import Monitor, Status
 from ..._core.problem import Problem
 from ..._core.warm_start import WarmStart
-from ..._pipeline.negatives import BYTES_PER_PAIR, capacity
-from ..._pipeline.solver import FLOPS, Plan, Route, Task
+from ..._pipeline.negatives import capacity
+from ..._pipeline.solver import Plan, Route, Task
 from ..._spectrum.backends import BACKENDS
 from ..._spectrum.eigensolvers import TooManyNegatives, lapack
 from ..._spectrum.primme_backend import primme
+from ..._support.limits import BYTES_PER_PAIR, DENSE_BYTES, FLOPS
 from ..._support.linalg import nbytes
 from ..._support.memory import format_bytes, require
 from ..._support.threads import own_threads
@@ -112,7 +112,7 @@ class _MatrixFreeRoute(Route):
             require(task.dense_memory, problem.memory, "eigensolver='dense'", remedy)
         probe = task.warm_start.probe_of(problem.G)
         # PRIMME links a BLAS of its own, whose threads would fight NumPy's.
-        with own_threads() if problem.G.storage == "sparse" or backend is primme else nullcontext():
+        with own_threads() if problem.G.is_sparse or backend is primme else nullcontext():
             start, vectors = self._start(problem, task.warm_start)
             dual = self.dual(problem, backend, room, probe)
             if vectors is not None:

@@ -74,7 +74,7 @@ class SubspaceDual(MatrixFreeDual):
         self.basis = Basis(problem.G, (*(self._factors or ()), *problem.A.frames))
         self._sweeps = 0
         self._count = 0  # of negative pairs that the constraints cannot explain, at the last sweep
-        self._starts = _DENSE_STARTS if problem.G.storage == "dense" else _STARTS  # of a probe
+        self._starts = _DENSE_STARTS if problem.G.is_dense else _STARTS  # of a probe
         if problem.A.is_low_rank and (self._factors is not None or problem.negatives == 0):
             self._starts = 0  # an inertia count, or the guards, will find them all
         self._restricted: DenseDual | None = None

@@ -5,9 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._operators import OPAQUE
 from ..._pipeline.audit import Audit
-from ..._presolve.scales import LARGEST_CHOLESKY
+from ..._support.limits import FORMABLE
 from ..._support.linalg import dense
 from ..._support.types import EPS
 
@@ -31,7 +30,7 @@ class ModelAudit(Audit):
     @property
     def _unmeasured(self) -> bool:
         """It would take n products again."""
-        return self.call.G.storage in OPAQUE and self.call.G.n > LARGEST_CHOLESKY
+        return self.call.G.is_external and self.call.G.n > FORMABLE
 
     @cached_property
     def _route_bound(self) -> float:

@@ -15,7 +15,6 @@ from ..._core.monitor import Monitor, Status
 from ..._core.problem import Problem
 from ..._input.options import Options
 from ..._methods.dense_solves import low_rank_contradiction
-from ..._methods.proximal_point import WEIGHTED_BYTES
 from ..._operators import add
 from ..._operators.norms import entrywise, frobenius
 from ..._pipeline.answer import Answer
@@ -23,6 +22,7 @@ from ..._pipeline.call import Call
 from ..._pipeline.solver import Plan, Solver, Table, Task
 from ..._presolve.faces import Confinement
 from ..._results.result import Result
+from ..._support.limits import WEIGHTED_BYTES
 from ..._support.threads import own_threads
 from ..._support.types import Array, Matrix
 from .by_newton import by_newton
@@ -56,7 +56,7 @@ class KeptPattern(Solver):
     @staticmethod
     def recommendation(call: Call) -> str:
         is_open = call.options.method is None and call.options.form.is_free
-        if not is_open or call.G.storage != "sparse" or pattern_objection(call.given, call.options):
+        if not is_open or not call.G.is_sparse or pattern_objection(call.given, call.options):
             return ""
         return (
             "keep_pattern=True will work: it gives the nearest matrix on G's own pattern, at a "

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from ..._input.constraint_set import ConstraintSet
 from ..._input.input_matrix import InputMatrix
 from ..._input.options import Options
-from ..._operators import Diag, Operator, add, watch
+from ..._operators import Diag, Operator, Sparse, add, watch
 from ..._pipeline.call import Call
 from ..._presolve.findings import Contradiction
 from ..._support.types import Matrix
@@ -24,7 +24,7 @@ def pattern_objection(given: InputMatrix, options: Options) -> str | None:
             f"G has NaN at [{given.space.first_entry(given.missing)}], and {options.form} fills in "
             "no missing entries. Put a number there, or leave that option out."
         )
-    if not sparse or any(term.storage not in ("factored", "data") for term in factors):
+    if not sparse or not all(term.is_factored or term.is_data for term in factors):
         return (
             "keep_pattern needs a sparse G, or factors plus a sparse part; pass "
             "scipy.sparse.csr_array(G) or FactorModel(loadings, sparse_matrix)"
@@ -55,7 +55,7 @@ def pattern_objection(given: InputMatrix, options: Options) -> str | None:
 
 def _parts(given: InputMatrix) -> tuple[list[Operator], list[Operator]]:
     terms = given.operator.terms()
-    sparse = [term for term in terms if term.storage in ("sparse", "diagonal")]
+    sparse = [term for term in terms if isinstance(term, Sparse | Diag)]
     return sparse, [term for term in terms if term not in sparse]
 
 

@@ -10,7 +10,8 @@ from functools import partial
 from ..._core.driver import Outcome, drive
 from ..._core.dual_ascent import DualAscent
 from ..._core.monitor import Monitor, Status
-from ..._pipeline.solver import DENSE_FOR_MODELS, FLOPS, Plan, Route, Task
+from ..._pipeline.solver import Plan, Route, Task
+from ..._support.limits import DENSE_FOR_MODELS, FLOPS
 from ..._support.linalg import occurring
 from ..._support.threads import own_threads
 from .dual import StructuredDual

@@ -35,9 +35,7 @@ class Target:
     @classmethod
     def of(cls, program: Program, *, specific: bool) -> "Target":
         G = program.problem.G
-        norm, diagonal = (
-            swept(G) if G.storage == "operator" else (frobenius(G, 1e-12), G.diagonal())
-        )
+        norm, diagonal = swept(G) if G.is_black_box else (frobenius(G, 1e-12), G.diagonal())
         return cls(program, program.tight | (not specific), diagonal, norm**2)
 
     def objective(

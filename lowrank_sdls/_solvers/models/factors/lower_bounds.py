@@ -8,12 +8,12 @@ from ...._core.problem import quadratic_part
 from ...._operators import Diag, Factored, Operator, add
 from ...._spectrum.estimates import extreme_eigenvalues
 from ...._spectrum.krylov import probe
+from ...._support.limits import FORMABLE, SLOW_EIGENVALUES
 from ...._support.linalg import symmetrized
 from ...._support.orthonormal import orthonormalize
 from ...._support.types import EPS, Array
 from .lagrangian import Target
 
-_FORMED, _DENSE_FORMED = 1000, 4000  # the sizes up to which eigenvalues cost less than the fit
 _LANCZOS_STEPS, _CLEARANCE = 40, 0.02  # of the spectrum's width: a probe then takes 100 steps
 
 
@@ -31,7 +31,7 @@ class Bounds:
     @property
     def _is_formed(self) -> bool:
         problem = self.target.program.problem
-        largest = _DENSE_FORMED if problem.G.storage == "dense" else _FORMED
+        largest = SLOW_EIGENVALUES if problem.G.is_dense else FORMABLE
         return problem.G.n <= largest and 24 * problem.G.n**2 <= problem.memory
 
     def by_rank(self, Y: Array) -> float:

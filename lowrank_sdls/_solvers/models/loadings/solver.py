@@ -28,7 +28,7 @@ class KeptLoadings(ModelSolver):
         super().__init__(call, table)
         base, terms = call.given.base, call.given.operator.terms()
         is_model = any(isinstance(t, Factored) and not sp.issparse(t.core) for t in base.terms())
-        if not is_model or base.storage == "dense":
+        if not is_model or base.is_dense:
             raise ValueError(
                 "keep_loadings=True needs a FactorModel as G, with loadings held in memory. For "
                 "any other G, factors=k finds loadings too."
