@@ -13,7 +13,7 @@ from .._operators import Diag, Operator
 from .._operators.base import Scaled
 from .._pipeline.call import Call
 from .._results.result import Result
-from .._spectrum.pencil import lanczos
+from .._spectrum.lanczos import growing_runs
 from .._support.limits import FORMABLE
 from .._support.threads import own_threads
 from .job import run, solver_for
@@ -96,8 +96,8 @@ def greatest_eigenvalue(operator: Operator, rng: np.random.Generator) -> float:
     if operator.n <= FORMABLE:
         return float(np.linalg.eigvalsh(operator.toarray())[-1]) * (1 + 1e-12)
     start = rng.standard_normal((operator.n, 1))
-    for T in lanczos(Scaled(operator, -1.0), lambda block: block, start):
+    for T in growing_runs(Scaled(operator, -1.0), start):
         level = T.least() - _WINDOW / 5 * max(abs(T.least()), float(T.beside.max()))
-        if T.rules_out(level) or not T.beside[-1]:
+        if T.rules_out(level):
             break
     return -level

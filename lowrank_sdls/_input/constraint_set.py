@@ -128,11 +128,11 @@ def _written(
 
 def _asked(constraint: Constraint, written: Written, skew: Any, name: str) -> Array:
     terms, names, out = written.terms, written.names, np.zeros((4, written.terms.m))
-    bounds = constraint._equal, constraint._lower, constraint._upper
+    bounds = constraint.equal, constraint.lower, constraint.upper
     if names is not None and any(map(is_pandas, bounds)):
         unique_labels(names, name)
     out[:2] = constraint._bounds(Space(terms.m, names, "the constraint"), name) or np.nan
-    out[2] = constraint._relative
+    out[2] = constraint.relative
     if skew is not None and constraint._sees_skew:
         out[3] = _skew_values(terms, skew)
     return out

@@ -1,6 +1,7 @@
 """The constraints that callers write."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ class Written(NamedTuple):
     places: Array | None = None  # 2×m, if messages should name each value by its place in X
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class Constraint(ABC):
     """Bounds on some linear functions of X.
 
@@ -36,37 +38,37 @@ class Constraint(ABC):
     a value of zero is refused.
     """
 
-    _relative = False
+    equal: Any = None
+    lower: Any = None
+    upper: Any = None
+    relative: bool = False
     _sees_skew = False  # whether a skew part of X counts towards the value
 
-    def __init__(
-        self, *, equal: Any = None, lower: Any = None, upper: Any = None, relative: bool = False
-    ) -> None:
-        kind, bounded = type(self).__name__, lower is not None or upper is not None
-        if equal is None and not bounded:
+    def __post_init__(self) -> None:
+        kind, bounded = type(self).__name__, self.lower is not None or self.upper is not None
+        if self.equal is None and not bounded:
             raise ValueError(f"{kind} needs equal=, or lower= and/or upper=")
-        if equal is not None and bounded:
+        if self.equal is not None and bounded:
             raise ValueError(
                 f"{kind} takes equal= or bounds, not both; lower == upper is an equality"
             )
-        self._equal, self._lower, self._upper = equal, lower, upper
-        self._relative = flag(relative, "relative")
+        self.relative = flag(self.relative, "relative")
 
     @abstractmethod
     def _write(self, space: Space, name: str) -> Written: ...
 
     def _bounds(self, space: Space, name: str) -> tuple[Array, Array] | None:
         """Lower and upper bounds, for the constraint's own values as a `space`."""
-        if self._equal is AS_IN_G:
+        if self.equal is AS_IN_G:
             return None
-        if self._equal is not None:
-            equal = space.vector(self._equal, f"{name}: equal")
+        if self.equal is not None:
+            equal = space.vector(self.equal, f"{name}: equal")
             return equal, equal
         lower, upper = (
             space.vector(missing if given is None else given, f"{name}: {side}", infinite=True)
             for side, given, missing in (
-                ("lower", self._lower, -np.inf),
-                ("upper", self._upper, np.inf),
+                ("lower", self.lower, -np.inf),
+                ("upper", self.upper, np.inf),
             )
         )
         if (wrong := np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))).size:
@@ -78,14 +80,15 @@ class Constraint(ABC):
         return lower, upper
 
     def __repr__(self) -> str:
-        given = {"equal": self._equal, "lower": self._lower, "upper": self._upper}
+        given = {"equal": self.equal, "lower": self.lower, "upper": self.upper}
         parts = [
             f"{k}={v if np.ndim(v) == 0 else '...'}" for k, v in given.items() if v is not None
         ]
-        parts += ["relative=True"] * self._relative
+        parts += ["relative=True"] * self.relative
         return f"{type(self).__name__}({', '.join(parts)})"
 
 
+@dataclass(eq=False, repr=False)
 class Variance(Constraint):
     """Constrain uᵀXu for each column u of `vectors`.
 
@@ -99,24 +102,15 @@ class Variance(Constraint):
         Whether the bounds are multiples of the value in G.
     """
 
-    def __init__(
-        self,
-        vectors: Any,
-        *,
-        equal: Any = None,
-        lower: Any = None,
-        upper: Any = None,
-        relative: bool = False,
-    ) -> None:
-        super().__init__(equal=equal, lower=lower, upper=upper, relative=relative)
-        self._vectors = vectors
+    vectors: Any
 
     def _write(self, space: Space, name: str) -> Written:
-        frame, names = space.columns(self._vectors, f"{name}: vectors")
+        frame, names = space.columns(self.vectors, f"{name}: vectors")
         index = np.arange(frame.shape[1])
         return Written(Terms.one_each(space.n, frame, index, index), names)
 
 
+@dataclass(eq=False, repr=False)
 class Covariance(Constraint):
     """Constrain uᵀXv for each pair of columns of `left` and `right`.
 
@@ -130,24 +124,13 @@ class Covariance(Constraint):
         Whether the bounds are multiples of the value in G.
     """
 
+    left: Any
+    right: Any
     _sees_skew = True
 
-    def __init__(
-        self,
-        left: Any,
-        right: Any,
-        *,
-        equal: Any = None,
-        lower: Any = None,
-        upper: Any = None,
-        relative: bool = False,
-    ) -> None:
-        super().__init__(equal=equal, lower=lower, upper=upper, relative=relative)
-        self._left, self._right = left, right
-
     def _write(self, space: Space, name: str) -> Written:
-        left, left_names = space.columns(self._left, f"{name}: left")
-        right, right_names = space.columns(self._right, f"{name}: right")
+        left, left_names = space.columns(self.left, f"{name}: left")
+        right, right_names = space.columns(self.right, f"{name}: right")
         rows, cols = paired(
             np.arange(left.shape[1]), np.arange(right.shape[1]), f"{name}: left and right"
         )
@@ -158,6 +141,7 @@ class Covariance(Constraint):
         return Written(terms, names if names is not None and len(names) == rows.size else None)
 
 
+@dataclass(eq=False, repr=False)
 class LowRank(Constraint):
     """Constrain the one number tr(F diag(weights) Fᵀ X).
 
@@ -171,23 +155,13 @@ class LowRank(Constraint):
         Whether the bounds are multiples of the value in G.
     """
 
-    def __init__(
-        self,
-        factor: Any,
-        weights: Any = None,
-        *,
-        equal: Any = None,
-        lower: Any = None,
-        upper: Any = None,
-        relative: bool = False,
-    ) -> None:
-        super().__init__(equal=equal, lower=lower, upper=upper, relative=relative)
-        self._factor, self._weights = factor, weights
+    factor: Any
+    weights: Any = None
 
     def _write(self, space: Space, name: str) -> Written:
-        frame, names = space.columns(self._factor, f"{name}: factor")
+        frame, names = space.columns(self.factor, f"{name}: factor")
         index = np.arange(frame.shape[1])
-        given = 1.0 if self._weights is None else self._weights
+        given = 1.0 if self.weights is None else self.weights
         weights = Space(index.size, names, "the factor's columns").vector(given, f"{name}: weights")
         return Written(Terms(space.n, frame, index, index, sp.csr_array(weights[None])))
 
@@ -207,6 +181,7 @@ class Trace(Constraint):
         return Written(Terms(space.n, None, index, index, sp.csr_array(np.ones((1, space.n)))))
 
 
+@dataclass(eq=False, repr=False)
 class Diagonal(Constraint):
     """Constrain X_ii for each i in `indices`.
 
@@ -219,27 +194,18 @@ class Diagonal(Constraint):
         Whether the bounds are multiples of the value in G.
     """
 
-    def __init__(
-        self,
-        indices: Any = None,
-        *,
-        equal: Any = None,
-        lower: Any = None,
-        upper: Any = None,
-        relative: bool = False,
-    ) -> None:
-        super().__init__(equal=equal, lower=lower, upper=upper, relative=relative)
-        self._indices = indices
+    indices: Any = None
 
     def _write(self, space: Space, name: str) -> Written:
-        if self._indices is None:
+        if self.indices is None:
             index, names = np.arange(space.n), space.labels
         else:
-            index = space.positions(self._indices, f"{name}: indices")
+            index = space.positions(self.indices, f"{name}: indices")
             names = None if space.labels is None else space.labels[index]
         return Written(Terms.one_each(space.n, None, index, index), names, np.array([index, index]))
 
 
+@dataclass(eq=False, repr=False)
 class Entries(Constraint):
     """Constrain X[rows[k], cols[k]] for each k. (i, j) and (j, i) are the same entry.
 
@@ -252,32 +218,22 @@ class Entries(Constraint):
         Whether the bounds are multiples of the value in G.
     """
 
+    rows: Any
+    cols: Any
     _sees_skew = True
-
-    def __init__(
-        self,
-        rows: Any,
-        cols: Any,
-        *,
-        equal: Any = None,
-        lower: Any = None,
-        upper: Any = None,
-        relative: bool = False,
-    ) -> None:
-        super().__init__(equal=equal, lower=lower, upper=upper, relative=relative)
-        self._rows, self._cols = rows, cols
 
     def _write(self, space: Space, name: str) -> Written:
         rows, cols = (
-            space.positions(self._rows, f"{name}: rows"),
-            space.positions(self._cols, f"{name}: cols"),
+            space.positions(self.rows, f"{name}: rows"),
+            space.positions(self.cols, f"{name}: cols"),
         )
         written = on_entries(space, *paired(rows, cols, f"{name}: rows and cols"))
-        if is_pandas(self._rows) and rows.size == written.terms.m:
-            return written._replace(names=self._rows.index)
+        if is_pandas(self.rows) and rows.size == written.terms.m:
+            return written._replace(names=self.rows.index)
         return written
 
 
+@dataclass(eq=False, repr=False)
 class Linear(Constraint):
     """Constrain ⟨A, X⟩ = Σ A_ij X_ij for each of some matrices A, which are symmetrised.
 
@@ -289,20 +245,10 @@ class Linear(Constraint):
         Whether the bounds are multiples of the value in G.
     """
 
-    def __init__(
-        self,
-        matrices: Any,
-        *,
-        equal: Any = None,
-        lower: Any = None,
-        upper: Any = None,
-        relative: bool = False,
-    ) -> None:
-        super().__init__(equal=equal, lower=lower, upper=upper, relative=relative)
-        self._matrices = matrices
+    matrices: Any
 
     def _write(self, space: Space, name: str) -> Written:
-        given, n = self._matrices, space.n
+        given, n = self.matrices, space.n
         if isinstance(given, list | tuple):
             several = not given or np.ndim(given[0]) == 2
         else:

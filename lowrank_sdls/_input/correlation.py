@@ -1,5 +1,6 @@
 """Constraints on correlations, which are linear once the variances are held."""
 
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ class _Side(NamedTuple):
     assets: Array | None
 
 
+@dataclass(eq=False, repr=False)
 class Correlation(Constraint):
     """Constrain the correlation of each pair of portfolios, or of single assets.
 
@@ -52,26 +54,16 @@ class Correlation(Constraint):
            [1.8, 1. ]])
     """
 
-    def __init__(
-        self,
-        left: Any,
-        right: Any,
-        *,
-        equal: Any = None,
-        lower: Any = None,
-        upper: Any = None,
-        relative: bool = False,
-    ) -> None:
-        super().__init__(equal=equal, lower=lower, upper=upper, relative=relative)
-        self._left, self._right = left, right
+    left: Any
+    right: Any
 
     def _write(self, space: Space, name: str) -> Written:
         return self._pairs(space, name, framed=True).covariances
 
     def _pairs(self, space: Space, name: str, *, framed: bool) -> Pairs:
         """Pairs of assets are entries of X, unless they must be `framed` as unit vectors."""
-        left = _side(self._left, space, f"{name}: left")
-        right = _side(self._right, space, f"{name}: right")
+        left = _side(self.left, space, f"{name}: left")
+        right = _side(self.right, space, f"{name}: right")
         width = left.vectors.shape[1]
         rows, cols = paired(
             np.arange(width), np.arange(right.vectors.shape[1]), f"{name}: left and right"
@@ -83,8 +75,8 @@ class Correlation(Constraint):
             if space.labels is not None:
                 flat = space.labels.to_flat_index()
                 names = import_pandas().MultiIndex.from_arrays([flat[own] for own in places])
-            if is_pandas(self._left) and len(self._left) == rows.size:
-                names = self._left.index
+            if is_pandas(self.left) and len(self.left) == rows.size:
+                names = self.left.index
             frame, at = (unit_vectors(space.n, used), ends) if framed else (None, places)
             return Pairs(
                 Written(Terms.one_each(space.n, frame, *at), names, places),

@@ -8,8 +8,9 @@ from scipy.linalg import eigh_tridiagonal
 from .._operators import Diag, Operator, add
 from .._reading.labels import Labels
 from .._reading.space import Space
-from .._spectrum.estimates import extreme_eigenvalues, lanczos_runs, rough_diagonal
+from .._spectrum.estimates import extreme_eigenvalues, rough_diagonal
 from .._spectrum.krylov import conjugate_gradients
+from .._spectrum.lanczos import lanczos_runs
 from .._support.linalg import column_norms
 from .._support.threads import own_threads
 from .._support.types import EPS, Array

@@ -12,7 +12,7 @@ import scipy.linalg
 
 from .._core.monitor import Halt, Monitor, Status
 from .._operators import Diag, Operator, watch
-from .._spectrum.pencil import Tridiagonal, lanczos
+from .._spectrum.lanczos import Tridiagonal, growing_runs
 from .._support.threads import own_threads
 from .._support.types import EPS, Array
 from .matrix import StructuredMatrix
@@ -57,7 +57,7 @@ class Pencil:
         divide, start = self._division(rng.standard_normal((self.A.n, 1)))
         try:
             with monitor.running():
-                for run in lanczos(watch(self.A, monitor.count), divide, start):
+                for run in growing_runs(watch(self.A, monitor.count), start, divide):
                     if (alpha := self._within(run, rtol)) is not None:
                         return Weight(alpha, Status.CONVERGED, "probed")
                     if run.diagonal.size >= (

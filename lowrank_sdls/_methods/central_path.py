@@ -14,7 +14,7 @@ import numpy as np
 from .._core.problem import Dual, SmoothedPoint
 from .._core.quadratic_model import model_step
 from .._support.types import Array
-from .line_search import backtrack
+from .line_search import raise_bound
 
 _CENTRED = 1.0  # twice the gain left, in units of μ, below which Newton's method is quadratic
 _SHRINK = 0.1
@@ -43,6 +43,6 @@ def path_steps(dual: Dual, y: Array, mu: float, last: float) -> Iterator[Smoothe
             mu, steps = lower, 0
             point = at(model_step(hessian, box, point.y, ahead, damping, _FORCING))
         else:
-            point, steps = backtrack(at, box, point, target), steps + 1
+            point, steps = raise_bound(at, box, point, target), steps + 1
         if point is not None:
             yield point

@@ -1,4 +1,4 @@
-"""Backtracking on the dual bound."""
+"""Backtracking, for every method that searches along a step."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -9,26 +9,49 @@ from .._constraints import Box
 from .._core.problem import Evaluation
 from .._support.types import Array
 
+T = TypeVar("T")
 E = TypeVar("E", bound=Evaluation)
 
-_SUFFICIENT = 1e-4
+HALVING = 0.5, 0.5
 
 
 def backtrack(
+    trial: Callable[[float], tuple[T, float, float] | None],
+    tries: int,
+    cuts: tuple[float, float],
+    *,
+    sufficient: float = 1e-4,
+    credit: float = 0.0,
+    length: float = 1.0,
+) -> T | None:
+    """The first point that passes Armijo's test, in which it may lose `credit`.
+
+    For a length, `trial` gives the point, its gain and the gain that the slope predicts; or None to
+    give up. Each cut aims at the top of the parabola through those, within the range `cuts`.
+    """
+    for _ in range(tries):
+        if (found := trial(length)) is None:
+            break
+        point, gain, predicted = found
+        if gain + credit >= sufficient * predicted:
+            return point
+        length *= float(np.clip(0.5 * predicted / (predicted - gain), *cuts))
+    return None
+
+
+def towards(point: Evaluation, target: Array, length: float) -> Array:
+    return target if length == 1 else point.y + length * (target - point.y)
+
+
+def raise_bound(
     evaluate: Callable[[Array], E], box: Box, point: E, target: Array, credit: float = 0.0
 ) -> E | None:
-    """The first point towards `target` that passes Armijo's test, allowed to lose `credit`."""
-    length, y = 1.0, target
-    for _ in range(25):
-        predicted = point.predicted_gain(y, box)
-        if predicted <= 0:
+    """Backtracking on the dual bound, from `target` towards the point."""
+
+    def trial(length: float) -> tuple[E, float, float] | None:
+        y = towards(point, target, length)
+        if (predicted := point.predicted_gain(y, box)) <= 0:
             return None
-        trial = evaluate(y)
-        gain = point.gain(trial, box)
-        if gain + credit >= _SUFFICIENT * predicted:
-            return trial
-        length *= float(
-            np.clip(0.5 * predicted / (predicted - gain), 0.05, 0.5)
-        )  # a parabola's top
-        y = point.y + length * (target - point.y)
-    return None
+        return (found := evaluate(y)), point.gain(found, box), predicted
+
+    return backtrack(trial, 25, (0.05, 0.5), credit=credit)

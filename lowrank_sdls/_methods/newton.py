@@ -16,7 +16,7 @@ from .._core.problem import Dual, Point
 from .._core.quadratic_model import model_step
 from .._support.types import Array
 from .central_path import path_steps
-from .line_search import backtrack
+from .line_search import raise_bound
 
 # Chosen on the stress run. The slowest that healthy runs get is a factor of 2 a step.
 _WINDOW, _PROGRESS = 8, 10.0  # a run is slow if so many steps gain less than this factor
@@ -67,7 +67,7 @@ def _semismooth_steps(dual: Dual, point: Point) -> Iterator[Point]:
             return
         forcing = _forcing(gradient / before, problem.shortfall(point))
         target = model_step(point.hessian(), box, point.y, point.values, gradient / radius, forcing)
-        found = backtrack(dual.at, box, point, target)
+        found = raise_bound(dual.at, box, point, target)
         if found is None:
             dual.sharpen()
             point, radius, failures = (

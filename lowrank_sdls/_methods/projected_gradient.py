@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from .._core.method import MethodOn
 from .._core.problem import Dual, Point, Problem
 from .._support.types import Array
-from .line_search import backtrack
+from .line_search import raise_bound
 
 _RULES = ("spectral", "safe", "diminishing")
 
@@ -76,7 +76,7 @@ def _spectral_steps(dual: Dual, point: Point) -> Iterator[Point]:
     level, recent = 0.0, deque([0.0], maxlen=10)  # the bound, summed from accurate gains
     while True:
         target = box.prox(point.y, point.values, step)
-        found = backtrack(dual.at, box, point, target, credit=level - min(recent))
+        found = raise_bound(dual.at, box, point, target, credit=level - min(recent))
         if found is None:
             return
         level += point.gain(found, box)

@@ -16,7 +16,7 @@ from .._constraints import Box
 from .._core.method import MethodOn
 from .._core.problem import Dual, Point
 from .._support.types import Array
-from .line_search import E, backtrack
+from .line_search import E, raise_bound
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def bfgs_steps(
         for length in (1.0, 0.1, 0.01):  # stopping at zero can spoil a long step, not a short one
             target = box.keep_sides(point.y + length * direction, sides)
             if point.predicted_gain(target, box) > 0:
-                found = backtrack(evaluate, box, point, target)
+                found = raise_bound(evaluate, box, point, target)
                 break
         if found is None:
             if not pairs:

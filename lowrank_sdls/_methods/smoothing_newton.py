@@ -27,6 +27,7 @@ from .._core.hessian import Eigenframe
 from .._core.method import MethodOn
 from .._core.problem import Point
 from .._support.types import Array
+from .line_search import HALVING, backtrack
 from .newton import newton_steps
 
 _FIRST_EPSILON, _SHRINK, _KAPPA = 0.05, 0.2, 1e-3
@@ -45,18 +46,9 @@ class SmoothingNewton(MethodOn[DenseDual]):
         unit = float(np.median(np.maximum(box.lower_size, box.upper_size)))
         state = _Smoothed(point, _FIRST_EPSILON * unit, unit)
         for _ in range(_MOST_STEPS):
-            aim = _SHRINK * _FIRST_EPSILON * unit * min(1.0, state.merit)
-            shrink = min(aim - state.epsilon, 0.0)
-            step = state.newton_step(shrink)
-            for length in 0.5 ** np.arange(10):
-                moved = dual.at(state.point.y + length * step)
-                epsilon = max(state.epsilon + length * shrink, 1e-16 * unit)
-                trial = _Smoothed(moved, epsilon, unit, state.c)
-                if trial.merit <= (1 - 1e-4 * length) * state.merit:
-                    break
-            else:
+            if (found := state.advanced()) is None:
                 break
-            state = _Smoothed(trial.point, trial.epsilon, unit)
+            state = _Smoothed(found.point, found.epsilon, unit)
             yield _presentable(dual, state.point)
         yield from newton_steps(dual, dual.at(box.admissible(state.point.y)))
 
@@ -97,7 +89,21 @@ class _Smoothed:
         self._equation = equation + self._ridge * point.y
         self.merit = float(epsilon**2 + self._equation @ self._equation) / unit**2
 
-    def newton_step(self, shrink: float) -> Array:
+    def advanced(self) -> "_Smoothed | None":
+        unit = self._unit
+        shrink = min(_SHRINK * _FIRST_EPSILON * unit * min(1.0, self.merit) - self.epsilon, 0.0)
+        step = self._newton_step(shrink)
+
+        def trial(length: float) -> tuple[_Smoothed, float, float]:
+            epsilon = max(self.epsilon + length * shrink, 1e-16 * unit)
+            found = _Smoothed(
+                self.point.dual.at(self.point.y + length * step), epsilon, unit, self.c
+            )
+            return found, self.merit - found.merit, length * self.merit
+
+        return backtrack(trial, 10, HALVING)
+
+    def _newton_step(self, shrink: float) -> Array:
         """The change in y that goes with changing ε by `shrink`."""
         (frame, omega, estimate), y, pressed = self._jacobian_parts, self.point.y, self._pressed
         by_epsilon = self._drift - pressed * frame.measure(self._spectrum[2])

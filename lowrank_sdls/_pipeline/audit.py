@@ -9,18 +9,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._core.driver import Outcome
 from .._operators import Diag, Factored, Operator, Resolvents, add
 from .._operators.norms import entrywise, frobenius
-from .._operators.sketch import distance, eigenpairs_above
 from .._presolve.scales import own_rtol, variable_sizes
 from .._presolve.standard_form import StandardForm
-from .._spectrum.certify import Evidence, certify, has_cholesky
+from .._spectrum.certify import certify_scaled, has_cholesky
 from .._support.limits import FORMABLE
 from .._support.linalg import column_dots, unit_vectors
-from .._support.memory import ProblemTooLargeError
 from .._support.types import EPS, Array
 from .call import Call
 from .draft import Draft
@@ -130,11 +127,9 @@ class Audit:
         if at_hand:
             return has_cholesky(add(above, Diag(tolerance)), 0.0)
         tau = float((tolerance / sizes).min())
-        scaled = add(above, Diag(tolerance - tau * sizes)).congruent(sp.diags_array(sizes**-0.5))
-        if draft.is_implicit:
-            scaled, tau = _written_out(scaled, tau / 10, options.memory), 0.8 * tau
-        verdict = certify(scaled, tau, options.rng, options.memory)
-        return isinstance(verdict, Evidence) and verdict.level != "unverified"
+        above = add(above, Diag(tolerance - tau * sizes))
+        evidence = certify_scaled(above, sizes, tau, options.rng, options.memory)
+        return evidence is not None and evidence.level != "unverified"
 
     def _slack(self) -> float:
         """How far below zero the route's evidence lets an eigenvalue be, in standard form."""
@@ -224,17 +219,3 @@ class Audit:
             multiplier = add(pull, self.call.constraints.A.adjoint(self.y))
             bound -= float(margin @ np.abs(multiplier.diagonal()))
         return max(bound, 0.0)
-
-
-def _written_out(operator: Operator, level: float, memory: float) -> Operator:
-    """With explicit factors, for an inertia count. As it is, for a probe, if they won't serve."""
-    terms = operator.terms()
-    try:
-        pairs = [eigenpairs_above(t, level, memory) for t in terms if isinstance(t, Resolvents)]
-    except ProblemTooLargeError:
-        return operator
-    explicit = add(
-        *(t for t in terms if not isinstance(t, Resolvents)),
-        *(Factored.weighted(*p) for p in pairs),
-    )
-    return explicit if distance(operator, explicit) <= 1.5 * level else operator

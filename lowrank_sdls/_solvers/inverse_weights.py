@@ -20,7 +20,7 @@ from .._core.monitor import Status
 from .._core.warm_start import WarmStart
 from .._input.input_matrix import InputMatrix
 from .._input.options import Options
-from .._operators import Dense, Diag, Factored, Operator, add
+from .._operators import Dense, Diag, Factored, add
 from .._pipeline.answer import FAILED_AUDIT, Answer
 from .._pipeline.call import Call
 from .._pipeline.draft import Draft
@@ -28,7 +28,7 @@ from .._pipeline.solver import Plan, Solver, Table, Task
 from .._presolve.scales import own_rtol, variable_sizes
 from .._reading.space import Space
 from .._results.result import Result
-from .._spectrum.certify import Evidence, certify
+from .._spectrum.certify import Evidence, certify_scaled
 from .._support.limits import FORMABLE
 from .._support.linalg import cross, dense, occurring, symmetrized
 from .._support.memory import require
@@ -186,10 +186,9 @@ def _evidence(call: Call, change: Factored) -> Evidence:
         return Evidence("proved", "a congruence of G" + ", given assume_psd" * options.assume_psd)
     sizes = variable_sizes(call.diagonal, call.diagonal + change.diagonal())
     tau = min(options.rtol * sizes.mean() / sizes.max(), own_rtol(G, options.rtol)) / 2
-    above: Operator = add(G, change, options.floor.negated()).congruent(sp.diags_array(sizes**-0.5))
-    if G.n <= FORMABLE:
-        above = Dense(above.toarray())
-    verdict = certify(above, max(tau, 16 * G.n * EPS), options.rng, options.memory)
-    if not isinstance(verdict, Evidence):
+    above = add(G, change, options.floor.negated())
+    above = Dense(above.toarray()) if G.n <= FORMABLE else above
+    evidence = certify_scaled(above, sizes, max(tau, 16 * G.n * EPS), options.rng, options.memory)
+    if evidence is None:
         raise ValueError(_NOT_PSD)
-    return verdict
+    return evidence

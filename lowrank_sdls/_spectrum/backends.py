@@ -1,11 +1,11 @@
 """The eigensolvers that a caller can name."""
 
-from .eigensolvers import Backend, lanczos, lapack
+from .eigensolvers import Backend, lapack, restarted_lanczos
 from .primme_backend import primme
 
 BACKENDS: dict[str, Backend] = {
-    "auto": lanczos,  # faster than PRIMME on every problem in docs/methods.md
+    "auto": restarted_lanczos,  # faster than PRIMME on every problem in docs/methods.md
     "dense": lapack,
-    "lanczos": lanczos,
+    "lanczos": restarted_lanczos,
     "primme": primme,
 }

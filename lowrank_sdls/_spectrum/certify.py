@@ -4,12 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
-from .._operators import Operator, Split
+from .._operators import Factored, Operator, Resolvents, Split, add
 from .._operators.parts import SparseParts
+from .._operators.sketch import distance, eigenpairs_above
 from .._support.fill import ENTRY_BYTES, Ordering
 from .._support.limits import FORMABLE, MOST_FACTORS
 from .._support.linalg import column_norms
+from .._support.memory import ProblemTooLargeError
 from .._support.types import EPS, TINY, Array
 from .krylov import probe
 from .ldl import diagonalise
@@ -132,3 +135,28 @@ def has_cholesky(operator: Operator, tau: float) -> bool:
     array = operator.assembled()
     array[np.diag_indices(operator.n)] += tau
     return bool(scipy.linalg.lapack.dpotrf(array.T, lower=1, overwrite_a=1, clean=0)[1] == 0)
+
+
+def certify_scaled(
+    operator: Operator, sizes: Array, tau: float, rng: np.random.Generator, memory: float
+) -> Evidence | None:
+    """Evidence that no eigenvalue is below −tau, with each variable scaled from its size to one."""
+    scaled = operator.congruent(sp.diags_array(sizes**-0.5))
+    if any(isinstance(term, Resolvents) for term in scaled.terms()):
+        scaled, tau = _written_out(scaled, tau / 10, memory), 0.8 * tau
+    verdict = certify(scaled, tau, rng, memory)
+    return verdict if isinstance(verdict, Evidence) else None
+
+
+def _written_out(operator: Operator, level: float, memory: float) -> Operator:
+    """With explicit factors, for an inertia count. As it is, for a probe, if they won't serve."""
+    terms = operator.terms()
+    try:
+        pairs = [eigenpairs_above(t, level, memory) for t in terms if isinstance(t, Resolvents)]
+    except ProblemTooLargeError:
+        return operator
+    explicit = add(
+        *(t for t in terms if not isinstance(t, Resolvents)),
+        *(Factored.weighted(*p) for p in pairs),
+    )
+    return explicit if distance(operator, explicit) <= 1.5 * level else operator

@@ -120,7 +120,7 @@ def lapack(operator: Operator, start: Array, guards: int, tolerance: float, sear
     return Ritz.of(operator, values[kept], vectors[:, kept], search.rounding)
 
 
-def lanczos(
+def restarted_lanczos(
     operator: Operator, start: Array, guards: int, tolerance: float, search: Search
 ) -> Ritz:
     """Restarted Rayleigh–Ritz, each vector corrected by its own Lanczos (CG) run.

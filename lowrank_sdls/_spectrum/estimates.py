@@ -10,7 +10,7 @@ from .._operators import Operator, Split
 from .._support.eigen import is_graded
 from .._support.linalg import column_dots, column_norms
 from .._support.types import TINY, Array
-from .recurrences import Block, on_blocks
+from .lanczos import lanczos_runs
 
 
 def spectral_norm(operator: Operator, rng: np.random.Generator) -> float:
@@ -107,31 +107,6 @@ def extreme_eigenvalues(
 def _tridiagonal_eigh(diagonal: Array, beside: Array) -> tuple[Array, Array]:
     nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside, -1))
     return nodes, vectors
-
-
-def lanczos_runs(
-    operator: Operator, rng: np.random.Generator, steps: int, dtype: type, runs: int = 4
-) -> tuple[Array, Array]:
-    """The diagonals of some runs' tridiagonal matrices, and the entries beside them."""
-    start: Array = rng.standard_normal((operator.n, runs)).astype(dtype)
-    start /= column_norms(start)
-    alpha, beta = np.zeros((2, runs, steps))
-
-    def run(block: Block, part: slice) -> None:
-        current, previous, product = (block.new(start[:, part]) for _ in range(3))
-        coupling, largest = np.zeros(part.stop - part.start), TINY
-        for k in range(steps):
-            block.multiply(current, product)
-            alpha[part, k] = own = block.add_and_dot(-coupling, previous, product, current)
-            coupling = np.sqrt(block.add_and_dot(-own, current, product, product))
-            largest = max(largest, float(np.hypot(own, coupling).max()))
-            coupling[coupling < np.finfo(dtype).eps ** 0.7 * largest] = 0.0  # an invariant subspace
-            beta[part, k] = coupling
-            block.combine(1 / np.where(coupling > 0, coupling, np.inf), product, 0.0, previous)
-            previous, current = current, previous
-
-    on_blocks(run, operator, start)
-    return alpha, beta
 
 
 def count_by_factorising(array: Array) -> int:

@@ -10,7 +10,7 @@ from .._operators import Operator
 from .._support.linalg import symmetrized
 from .._support.orthonormal import orthonormalize
 from .._support.types import Array
-from .eigensolvers import Search, lanczos
+from .eigensolvers import Search, restarted_lanczos
 from .ritz import Ritz
 
 _ONE_AT_A_TIME = threading.RLock()  # PRIMME's Python binding keeps global state
@@ -42,7 +42,7 @@ def primme(operator: Operator, start: Array, guards: int, tolerance: float, sear
         if count <= refined or np.all(ritz.errors[:count] <= tolerance):
             return ritz
         if 4 * count + 20 > operator.n:  # no room for PRIMME's own basis
-            return lanczos(operator, block, guards, tolerance, search)
+            return restarted_lanczos(operator, block, guards, tolerance, search)
         lowest = _lowest(operator, ritz.vectors[:, :count], tolerance, search)
         rest = orthonormalize(ritz.vectors, lambda x, q=lowest: q @ (q.T @ x))  # type: ignore[misc]
         block, refined = np.hstack([lowest, rest]), count

@@ -40,7 +40,7 @@ def on_blocks(
     """Run a recurrence on slices of the columns of `start`, with `basis` projected out."""
     apart = SparseParts.for_strips(operator, start.dtype) if start.size else None
     if apart is None:
-        return [run(_Plain(operator, basis), slice(0, start.shape[1]))]
+        return [run(PlainBlock(operator, basis), slice(0, start.shape[1]))]
     fused, parts = StripOperator(apart, basis), strips_in(start)
     # The last strip is usually the slowest. If it would leave a thread idle, all work on its rows.
     alone = [parts.pop()] if len(parts) % workers() else []
@@ -48,7 +48,7 @@ def on_blocks(
     return [*shared[::-1], *(run(_Strip(fused, start[:, part], True), part) for part in alone)]
 
 
-class _Plain:
+class PlainBlock:
     def __init__(self, operator: Operator, basis: Array | None) -> None:
         self._operator, self._basis = operator, basis
 

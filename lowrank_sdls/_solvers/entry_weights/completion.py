@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._constraints import Box, ConstraintMap
 from ..._core.quadratic_model import Hessian, model_step
+from ..._methods.line_search import HALVING, backtrack
 from ..._operators import Dense
 from ..._support.deadline import checkpoint
 from ..._support.types import EPS, Array
@@ -104,16 +105,21 @@ class _Gaps:
             if y.size:
                 y, step = self._constrained(divide, change, step, y)
             gain = float(slope @ step)
-            for length in 0.5 ** np.arange(20):
-                found = self._logdet(change + length * step, shift)
-                if found >= value + 0.1 * length * gain - 100 * len(X) * EPS:
-                    break
-            else:
+            if (found := self._search(change, step, shift, value, gain)) is None:
                 break
-            change, value = change + length * step, found
+            change, value = found
             if gain <= goal:
                 break
         return change
+
+    def _search(
+        self, change: Array, step: Array, shift: float, value: float, slope: float
+    ) -> tuple[Array, float] | None:
+        def trial(length: float) -> tuple[tuple[Array, float], float, float]:
+            found = self._logdet(moved := change + length * step, shift)
+            return (moved, found), found - value, length * slope
+
+        return backtrack(trial, 20, HALVING, sufficient=0.1, credit=100 * len(self.start) * EPS)
 
     def _constrained(
         self, divide: Callable[[Array], Array], change: Array, step: Array, y: Array

@@ -14,7 +14,7 @@ from scipy.linalg import eigh_tridiagonal
 
 from ..._operators import Operator
 from ..._spectrum.eigensolvers import Search
-from ..._spectrum.estimates import lanczos_runs
+from ..._spectrum.lanczos import lanczos_runs
 from ..._spectrum.recurrences import Block, on_blocks
 from ..._support.orthonormal import orthonormalize
 from ..._support.types import Array

@@ -20,7 +20,7 @@ from ..._core.infeasibility import Infeasible
 from ..._core.problem import Problem
 from ..._operators import Diag, Factored, add
 from ..._spectrum.certify import negative_inertia
-from ..._spectrum.eigensolvers import lanczos
+from ..._spectrum.eigensolvers import restarted_lanczos
 from ..._support.eigen import eigh
 from ..._support.linalg import Columns, chunks
 from ..._support.threads import own_threads, parallel_map
@@ -78,7 +78,7 @@ def _solve(problem: Problem, y: Array) -> tuple[Array, Array, Array] | None:
     An inertia count supplies a negative subspace before the run, which spares it the discovery
     of shallow eigenvalues, and again after it. A prediction needs no other check.
     """
-    dual = SubspaceDual(problem, lanczos, problem.G.n)
+    dual = SubspaceDual(problem, restarted_lanczos, problem.G.n)
 
     def gather(y: Array) -> float:
         split = problem.shifted(y).split()

@@ -16,7 +16,7 @@ from ..._core.warm_start import ProbeRecord
 from ..._operators import Dense, Factored, add
 from ..._spectrum.basis import Basis
 from ..._spectrum.certify import Evidence, countable, factorable
-from ..._spectrum.eigensolvers import Backend, lanczos, negative_part, short_probe
+from ..._spectrum.eigensolvers import Backend, negative_part, restarted_lanczos, short_probe
 from ..._spectrum.ldl import ShiftedSolver
 from ..._spectrum.ritz import Ritz, davidson, jacobi_davidson
 from ..._support.types import EPS, Array
@@ -181,7 +181,7 @@ class SubspaceDual(MatrixFreeDual):
         targets = self._targets(point)
         chosen = np.flatnonzero(ritz.errors > targets)
         split = W.split() if self._factors is not None else None
-        if self.backend is not lanczos and ritz.count > chosen.min(initial=ritz.count):
+        if self.backend is not restarted_lanczos and ritz.count > chosen.min(initial=ritz.count):
             wanted = max(0.1 * ritz.errors[: ritz.count].max(), targets[: ritz.count].min())
             guards = ritz.values.size - ritz.count
             corrections = self.backend(W, ritz.vectors, guards, wanted, self.search).vectors

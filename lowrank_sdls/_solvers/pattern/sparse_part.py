@@ -55,7 +55,7 @@ def pattern_objection(given: InputMatrix, options: Options) -> str | None:
 
 def _parts(given: InputMatrix) -> tuple[list[Operator], list[Operator]]:
     terms = given.operator.terms()
-    sparse = [term for term in terms if isinstance(term, Sparse | Diag)]
+    sparse: list[Operator] = [term for term in terms if isinstance(term, Sparse | Diag)]
     return sparse, [term for term in terms if term not in sparse]
 
 

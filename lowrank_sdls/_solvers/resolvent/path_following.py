@@ -13,6 +13,7 @@ from numpy.linalg import LinAlgError
 
 from ..._core.method import MethodOn
 from ..._core.quadratic_model import model_step
+from ..._methods.line_search import backtrack, towards
 from ..._support.types import Array
 from .dual import StructuredDual, StructuredPoint
 
@@ -61,17 +62,13 @@ def _path(dual: StructuredDual, point: StructuredPoint) -> Iterator[StructuredPo
 
 
 def _search(dual: StructuredDual, point: StructuredPoint, target: Array) -> StructuredPoint | None:
-    """The first point on the bent step that gains a tenth of what its slope predicts."""
-    box, length, straight = dual.problem.box, 1.0, target
-    for _ in range(12):
-        y = point.bent(straight, dual.mu)
-        if point.predicted_gain(y, box) <= 0:
-            y = straight
-        if (predicted := point.predicted_gain(y, box)) <= 0:
-            return None
-        trial = dual.at(y)
-        if (gain := point.gain(trial, box)) > 0.1 * predicted:
-            return trial
-        length *= float(np.clip(0.5 * predicted / (predicted - gain), 0.1, 0.6))
-        straight = point.y + length * (target - point.y)
-    return None
+    box = dual.problem.box
+
+    def trial(length: float) -> tuple[StructuredPoint, float, float] | None:
+        straight = towards(point, target, length)
+        for y in (point.bent(straight, dual.mu), straight):
+            if (predicted := point.predicted_gain(y, box)) > 0:
+                return (found := dual.at(y)), point.gain(found, box), predicted
+        return None
+
+    return backtrack(trial, 12, (0.1, 0.6), sufficient=0.1)

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from ...._methods.line_search import backtrack
 from ...._support.types import TINY, Array
 from .lagrangian import FitPoint, Lagrangian
 
@@ -95,20 +96,17 @@ def _unit(block: Array, length: float) -> Array:
 
 
 def _search(lagrangian: Lagrangian, point: FitPoint, direction: Array) -> FitPoint | None:
-    """Backtracking, at one product with G. Where the merit drowns in rounding, slopes stand in."""
-    rate, length = 2 * float(np.vdot(point.slope, direction)), 1.0
-    if not rate < 0:
+    """It takes one product with G. Where the merit drowns in rounding, slopes stand in."""
+    if not (rate := 2 * float(np.vdot(point.slope, direction))) < 0:
         return None
-    length = min(length, float(np.linalg.norm(point.Y) / np.linalg.norm(direction)))
     product = lagrangian.target.program.problem.G.matmat(direction)
-    for _ in range(20):
-        trial = lagrangian.at(
-            point.Y + length * direction, point.product + length * product, point.y
-        )
-        change = trial.merit - point.merit
-        if abs(change) <= 10 * point.noise:
-            change = length * (rate / 2 + float(np.vdot(trial.slope, direction)))
-        if change <= 1e-4 * length * rate:
-            return trial
-        length *= float(np.clip(0.5 * rate / (rate - change / length), 0.1, 0.5))
-    return None
+
+    def trial(length: float) -> tuple[FitPoint, float, float]:
+        Y = point.Y + length * direction
+        found = lagrangian.at(Y, point.product + length * product, point.y)
+        if abs(change := found.merit - point.merit) <= 10 * point.noise:
+            change = length * (rate / 2 + float(np.vdot(found.slope, direction)))
+        return found, -change, -length * rate
+
+    longest = float(np.linalg.norm(point.Y) / np.linalg.norm(direction))
+    return backtrack(trial, 20, (0.1, 0.5), length=min(1.0, longest))
