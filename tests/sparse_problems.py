@@ -1,7 +1,7 @@
 """Seeded sparse problems, small enough to judge but treated as large ones.
 
 They are solved by the subspace method: half with a sparse factorisation, and half on compiled
-strips with the filter for a crowd around zero. X's methods use the sparse factorisation too.
+strips with the filter for a cluster around zero. X's methods use the sparse factorisation too.
 """
 
 from contextlib import ExitStack, contextmanager, suppress
@@ -14,7 +14,7 @@ import scipy.sparse as sp
 import lowrank_sdls as sdls
 from lowrank_sdls._matrices import matrix
 from lowrank_sdls._operators import strips
-from lowrank_sdls._solvers.matrix_free import cluster_shift as raising
+from lowrank_sdls._solvers.matrix_free import cluster
 from lowrank_sdls._spectrum import certify
 
 from .mixed_problems import mixed_case
@@ -23,7 +23,7 @@ from .random_problems import LOW_RANK, Case, random_case
 
 @contextmanager
 def treated_as_large(by_factorising):
-    limits = [(raising, "FORMABLE")]
+    limits = [(cluster, "FORMABLE")]
     if by_factorising:
         limits += [(certify, "FORMABLE")]
     else:

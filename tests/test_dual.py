@@ -31,7 +31,7 @@ def test_constraint_map_matches_its_matrices(kinds):
     A, rng = job.call.constraints.A, np.random.default_rng(0)
     X, y, (L, R) = symmetric(rng, 12), rng.normal(size=A.m), rng.normal(size=(2, 12, 3))
     combined = np.einsum("k,kij->ij", y, twin.A)
-    for same in (A, A.with_few_entries_framed()):
+    for same in (A, A.low_rank_if_small()):
         assert_allclose(same.measure(Dense(X)), twin.values(X), atol=1e-11)
         assert_allclose(same.adjoint(y).toarray(), combined, atol=1e-11)
         assert_allclose(same.gram(y), twin.values(combined), atol=1e-9)

@@ -321,7 +321,9 @@ def test_passes_against_dense_arithmetic(dtype, compiled, monkeypatch):
 
 
 def test_a_solve_without_the_compiler(monkeypatch):
-    monkeypatch.setattr(kernel, "sample", mock.Mock(side_effect=OSError("No space left on device")))
+    monkeypatch.setattr(
+        kernel, "sampled_product", mock.Mock(side_effect=OSError("No space left on device"))
+    )
     monkeypatch.setattr(panels, "_kernel", panels._kernel.__wrapped__)
     G = thresholded(550)
     assert_valid(sdls.nearest_correlation(G, keep_pattern=True), G)

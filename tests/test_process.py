@@ -110,10 +110,10 @@ def test_the_memory_limit_without_sysconf(platform, monkeypatch):
         return fields[0] == ctypes.sizeof(fields)
 
     windll = types.SimpleNamespace(kernel32=types.SimpleNamespace(GlobalMemoryStatusEx=status))
-    monkeypatch.delattr(os, "sysconf", raising=False)
+    monkeypatch.delattr(os, "sysconf", cluster_shift=False)
     monkeypatch.setattr(memory, "sys", types.SimpleNamespace(platform=platform))
     if platform == "win32":
-        monkeypatch.setattr(ctypes, "windll", windll, raising=False)
+        monkeypatch.setattr(ctypes, "windll", windll, cluster_shift=False)
     else:
         monkeypatch.setattr(subprocess, "check_output", lambda command: b"5000\n")
     assert memory.default_limit() == 4000

@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 import lowrank_sdls as sdls
 from lowrank_sdls._operators import Diag, Factored, Sparse, add
-from lowrank_sdls._solvers.matrix_free import cluster_shift as raising
+from lowrank_sdls._solvers.matrix_free import cluster
 from lowrank_sdls._spectrum.krylov import conjugate_gradients, probe
 from lowrank_sdls._support.threads import own_threads
 
@@ -18,7 +18,7 @@ from .sparse_problems import sparse_case, treated_as_large
 
 
 def gram(n, seed=0):
-    """Singular or nearly so, with eigenvalues crowding towards zero, and no sparse factor."""
+    """Singular or nearly so, with eigenvalues clustering towards zero, and no sparse factor."""
     rng = np.random.default_rng(seed)
     Z = sp.random_array((n, n), density=10 / n, rng=rng, data_sampler=rng.standard_normal)
     return sp.csr_array(Z.T @ Z)
@@ -53,13 +53,13 @@ def test_any_mixture_keeps_the_promises(seed):
     ("floor", "form"), [(1e-5, "strips"), (1e-2, "strips"), (1e-2, "operator")]
 )
 def test_floor_on_a_singular_matrix(floor, form, monkeypatch):
-    G, widths, crowd_basis = gram(1200), [], raising.crowd_basis
+    G, widths, cluster_basis = gram(1200), [], cluster.cluster_basis
 
     def noted(*arguments):
-        widths.append((basis := crowd_basis(*arguments)).shape[1])
+        widths.append((basis := cluster_basis(*arguments)).shape[1])
         return basis
 
-    monkeypatch.setattr(raising, "crowd_basis", noted)
+    monkeypatch.setattr(cluster, "cluster_basis", noted)
     with treated_as_large(by_factorising=False), threadpool_limits(2):
         given = G if form == "strips" else black_box(G)
         result = sdls.solve(given, views(G), floor=floor, method="subspace")

@@ -16,7 +16,7 @@ from lowrank_sdls._api.solve import with_defaults
 from lowrank_sdls._core.dense_dual import DenseDual
 from lowrank_sdls._operators.bins import Bins
 from lowrank_sdls._pipeline import negatives
-from lowrank_sdls._solvers.resolvent.dual import StructuredDual
+from lowrank_sdls._solvers.resolvent.dual import ResolventDual
 from lowrank_sdls._spectrum.contour import contour
 from lowrank_sdls._support.threads import own_threads
 
@@ -86,7 +86,7 @@ def test_the_dual_matches_its_dense_twin(kind, mu):
     job = solver_for(read_call(stressed(120)[0], kinds_of_constraint()[kind], with_defaults({})))
     problem = job.prepare().problem
     y, h = np.random.default_rng(1).normal(0, 1, (2, problem.A.m))
-    dual, dense = StructuredDual(problem, problem.G.split()), DenseDual(problem)
+    dual, dense = ResolventDual(problem, problem.G.split()), DenseDual(problem)
     dual.aim(mu)
     dual.aim(mu, dual.at(y))
     ours, twin = dual.at(y), dense.smoothed(y, mu)

@@ -62,9 +62,7 @@ def solve_conditioned(call: Call) -> Result:
             else:
                 low = level
             excess = needed * (1 + _WINDOW / 2) - level
-            slope = (
-                -1.0 if last is None or last[0] == level else (excess - last[1]) / (level - last[0])
-            )
+            slope = (excess - last[1]) / (level - last[0]) if last and last[0] != level else -1.0
             guess, last = level - excess / (slope if slope < 0 else -1.0), (level, excess)
         elif result.status in too_high and level > max(given, least):
             high = level

@@ -30,8 +30,8 @@ def read_call(G: Any, constraints: Any, named: Mapping[str, Any]) -> Call:
     monitor.count(given.products)
     G = watch(given.operator, monitor.count)
     diagonal = rough_diagonal(G, options.rng)
-    framed = not TABLE.solver_for(options).takes_entries
-    constraints = read_constraints(constraints, G, diagonal, given, options, framed=framed)
+    as_vectors = not TABLE.solver_for(options).takes_entries
+    constraints = read_constraints(constraints, G, diagonal, given, options, as_vectors=as_vectors)
     return Call(given, G, diagonal, constraints, options, monitor, earlier)
 
 

@@ -117,13 +117,9 @@ def shrink(
     if not success:
         message += " X clears the floor, but a smaller alpha may too."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    X, names = X if alpha else G, given.factor_labels
     labelled = AdjustedMatrix(
-        X if alpha else G,
-        (),
-        space.labels,
-        diagonal=diagonal,
-        valid=True,
-        factor_labels=given.factor_labels,
+        X, (), space.labels, diagonal=diagonal, valid=True, factor_labels=names
     )
     return ShrinkResult(labelled, alpha, success, message, found.psd, move)
 

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
-from .._core.method import Method
+from .._core.dual_ascent import Method
 from .._core.monitor import Step
 from .._input.constraint_set import as_list
 from .._input.constraints import AS_IN_G, Constraint, Diagonal, Fixed

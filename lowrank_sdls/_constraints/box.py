@@ -1,7 +1,7 @@
 """Bounds on the constraint values, and what they mean for the multipliers.
 
-Each constraint has one multiplier y_i: positive when it presses on the upper bound, negative
-on the lower. The box enters the dual through its support function,
+Each constraint has one multiplier y_i: positive when the upper bound is active, negative
+for the lower. The box enters the dual through its support function,
 σ(y) = Σ upper_i max(y_i, 0) + lower_i min(y_i, 0), which is linear for an equality and has a
 kink at zero otherwise.
 """
@@ -59,7 +59,7 @@ class Box:
     def violation(self, values: Array) -> Array:
         """How far each value lies outside, relative to the size of the bound it breaks."""
         excess = values - self.clip(values)
-        return np.asarray(np.abs(excess) / self.pressed_size(excess))
+        return np.asarray(np.abs(excess) / self.active_size(excess))
 
     def worst_violation(self, values: Array) -> float:
         return float(self.violation(values).max(initial=0.0))
@@ -68,31 +68,31 @@ class Box:
         """The Euclidean distance from the values to the box."""
         return float(np.linalg.norm(values - self.clip(values)))
 
-    def pressed(self, y: Array, otherwise: Array | float = 0.0) -> Array:
-        """The bound that each multiplier presses on."""
+    def active(self, y: Array, otherwise: Array | float = 0.0) -> Array:
+        """The bound that each multiplier makes active."""
         return np.where(y > 0, self.upper, np.where(y < 0, self.lower, otherwise))
 
-    def pressed_size(self, y: Array) -> Array:
+    def active_size(self, y: Array) -> Array:
         """The size of the upper bound where y is positive, and of the lower elsewhere."""
         return np.where(y > 0, self.upper_size, self.lower_size)
 
     def support(self, y: Array) -> float:
-        return float(y @ self.pressed(y))
+        return float(y @ self.active(y))
 
     def rise(self, y: Array, to: Array, slope: Array) -> float:
         """slopeᵀ(to − y) − σ(to) + σ(y), accurate even when its terms all but cancel."""
-        before = self.pressed(y)
-        after = self.pressed(to, before)
+        before = self.active(y)
+        after = self.active(to, before)
         return float((to - y) @ (slope - after) - y @ (after - before))
 
     def denoised(self, y: Array, values: Array, noise: Array) -> Array:
         """The values, with each that is within its noise of where it belongs put there."""
-        wanted = self.pressed(y, self.clip(values))
+        wanted = self.active(y, self.clip(values))
         return np.where(np.abs(values - wanted) <= noise, wanted, values)
 
     def ascent(self, y: Array, values: Array) -> Array:
         """The steepest ascent direction of the dual at y; zero exactly at the optimum."""
-        return np.asarray(values - self.pressed(y, self.clip(values)))
+        return np.asarray(values - self.active(y, self.clip(values)))
 
     def prox(self, y: Array, values: Array, step: float) -> Array:
         """A proximal gradient step from y: the projected step, for one-sided bounds."""
@@ -108,5 +108,5 @@ class Box:
         return np.where(self.equality | (y * sides > 0), y, 0.0)
 
     def admissible(self, y: Array) -> Array:
-        """Zero any multiplier that is not finite or presses on a missing bound."""
-        return np.where(np.isfinite(y) & np.isfinite(self.pressed(y)), y, 0.0)
+        """Zero any multiplier that is not finite or whose bound is missing."""
+        return np.where(np.isfinite(y) & np.isfinite(self.active(y)), y, 0.0)

@@ -91,9 +91,7 @@ class ConstraintMap:
 
     def signs(self) -> Array:
         """1 where A_i is plainly PSD, −1 where its negative is, and 0 elsewhere."""
-        signed = self.total(
-            lambda part: part.coefficients.sign() @ (1.0 * (part.rows == part.cols))
-        )
+        signed = self.total(lambda p: p.coefficients.sign() @ (1.0 * (p.rows == p.cols)))
         return np.where(np.abs(signed) == self.term_counts(), np.sign(signed), 0.0)
 
     def term_counts(self) -> Array:
@@ -121,10 +119,10 @@ class ConstraintMap:
         """Every constraint as a sum over entries. The frame must be sparse."""
         return self.of(self.n, self.m, [part.written_out() for part in self.parts])
 
-    def with_few_entries_framed(self) -> "ConstraintMap":
+    def low_rank_if_small(self) -> "ConstraintMap":
         """Treat constraints on a few entries as the low-rank ones that they are."""
         entries = self.on_entries
         few = np.clip(self.n // 10, 200, 1500)
         if entries is None or occurring(self.n, entries.rows, entries.cols).size > few:
             return self
-        return self.of(self.n, self.m, [part.framed() for part in self.parts])
+        return self.of(self.n, self.m, [part.low_rank() for part in self.parts])

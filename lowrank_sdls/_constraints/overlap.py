@@ -23,7 +23,7 @@ _MOST_ENTRIES, _MOST_WORK = 2e7, 2e9  # of the Gram matrix and its factorisation
 def gram_solver(A: ConstraintMap, equality: Array) -> Callable[[Array, Array], Array] | None:
     """h ↦ K⁻¹h, where K is the Gram matrix on the equalities among entries, and I elsewhere.
 
-    None if those do not overlap, or K would be dear to factorise.
+    None if those do not overlap, or K would be costly to factorise.
     """
     part = A.on_entries
     if part is None or np.diff(part.coefficients.indptr).max(initial=0) < 2:
@@ -38,10 +38,8 @@ def gram_solver(A: ConstraintMap, equality: Array) -> Callable[[Array, Array], A
     reach = np.arange(chosen.size) - np.minimum.reduceat(gram.indices, gram.indptr[:-1])
     if np.sum(reach**2.0) > _MOST_WORK:
         return None
-    factors, rows = (
-        splu(for_superlu(gram), permc_spec="NATURAL", diag_pivot_thresh=0),
-        chosen[order],
-    )
+    factors = splu(for_superlu(gram), permc_spec="NATURAL", diag_pivot_thresh=0)
+    rows = chosen[order]
 
     def solve(h: Array, free: Array) -> Array:  # equalities are always free
         out = h.copy()

@@ -48,11 +48,11 @@ class Terms:
         """The sum of maps that all have a frame, or all have none."""
         if len(parts) == 1:
             return parts[0]
-        framed = parts[0].frame is not None
-        offsets = np.cumsum([0, *(part.width * framed for part in parts[:-1])])
+        has_frame = parts[0].frame is not None
+        offsets = np.cumsum([0, *(part.width * has_frame for part in parts[:-1])])
         return cls(
             parts[0].n,
-            side_by_side([part.frame for part in parts]) if framed else None,
+            side_by_side([part.frame for part in parts]) if has_frame else None,
             np.concatenate([part.rows + at for part, at in zip(parts, offsets, strict=True)]),
             np.concatenate([part.cols + at for part, at in zip(parts, offsets, strict=True)]),
             sp.hstack([part.coefficients for part in parts], format="csr"),
@@ -158,9 +158,9 @@ class Terms:
         coefficients = self.coefficients[index]
         live = occurring(self.rows.size, coefficients.indices)
         kept = Terms(self.n, self.frame, self.rows[live], self.cols[live], coefficients[:, live])
-        return kept if self.frame is None else kept.framed()
+        return kept if self.frame is None else kept.low_rank()
 
-    def framed(self) -> "Terms":
+    def low_rank(self) -> "Terms":
         """The same constraints, with a frame of exactly the columns in use."""
         used, place = np.unique([self.rows, self.cols], return_inverse=True)
         if self.frame is not None and used.size == self.width:
@@ -181,7 +181,7 @@ class Terms:
                 first[j] = j
         if np.array_equal(first, np.arange(self.width)):
             return self
-        return replace(self, rows=first[self.rows], cols=first[self.cols]).framed()
+        return replace(self, rows=first[self.rows], cols=first[self.cols]).low_rank()
 
     def lone_terms(self) -> tuple[Array, Array, Array, Array]:
         """The constraints that consist of one term: their numbers, rows, cols and coefficients."""
@@ -207,9 +207,8 @@ class Terms:
         n = transform.shape[1]
         if self.frame is not None:
             product = transform.T @ self.frame
-            return replace(
-                self, n=n, frame=sp.csc_array(product) if sp.issparse(product) else product
-            )
+            frame = sp.csc_array(product) if sp.issparse(product) else product
+            return replace(self, n=n, frame=frame)
         if sp.issparse(transform):
             counts = np.diff(sp.csr_array(transform).indptr).astype(np.int64)
             if counts[self.rows] @ counts[self.cols] <= 4 * self.rows.size + 10**6:

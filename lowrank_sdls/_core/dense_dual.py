@@ -10,7 +10,7 @@ from .._operators import Factored, add
 from .._spectrum.certify import BY_EIGENVALUES, Evidence
 from .._support.eigen import eigh, graded_eigh
 from .._support.types import EPS, Array, fits_float32
-from .hessian import Eigenframe, spectral_hessian
+from .hessian import RotatedConstraints, spectral_hessian
 from .problem import Dual, Point, Problem, Solution, quadratic_part
 from .quadratic_model import Hessian
 from .smoothed_dual import SmoothedDensePoint
@@ -25,16 +25,16 @@ class DensePoint(Point):
     dual: "DenseDual"
     eigenvalues: Array
     eigenvectors: Array
-    frame: Eigenframe
+    seen: RotatedConstraints
 
     @property
     def count(self) -> int:
         return int(np.count_nonzero(self.eigenvalues < 0))
 
     def hessian(self) -> Hessian:
-        frame = self.frame.astype(np.float32) if self.dual.single_products else self.frame
+        seen = self.seen.astype(np.float32) if self.dual.single_products else self.seen
         problem = self.dual.problem
-        hessian = spectral_hessian(frame, self.eigenvalues, problem.A.gram, self.dual.complete)
+        hessian = spectral_hessian(seen, self.eigenvalues, problem.A.gram, self.dual.complete)
         return hessian._replace(overlap=problem.overlap)
 
     def positive_part(self) -> Array:
@@ -68,12 +68,12 @@ class DenseDual(Dual):
         self.complete = inside is None
         self._G, self._A = inside or (problem.G.toarray(), problem.A)
         large = problem.G.n >= _WORTH_SINGLE and fits_float32(problem.norm)
-        blurs = 1e3 * EPS * problem.spread > problem.rtol or problem.resolution < 1
-        graded = self.complete and (blurs or problem.G.n <= _CHEAP_GRADED)
+        loses_digits = 1e3 * EPS * problem.spread > problem.rtol or problem.resolution < 1
+        graded = self.complete and (loses_digits or problem.G.n <= _CHEAP_GRADED)
         self._sizes = problem.sizes if graded else None
         self.single_products = mixed and large and self.complete and self._sizes is None
         self._single = self.single_products and problem.A.m > 0
-        self._shortfall, self._blur = np.inf, 0.0  # of the latest point, and its eigenvalues
+        self._scaled_error, self._noise = np.inf, 0.0  # of the latest point, and its eigenvalues
         self._dominant: tuple[Array, float] | None = None
 
     @cached_property
@@ -82,7 +82,7 @@ class DenseDual(Dual):
 
     def at(self, y: Array) -> DensePoint:
         eigenvalues, eigenvectors = self._decompose(y)
-        frame = Eigenframe.of(self._A, eigenvectors)
+        seen = RotatedConstraints.of(self._A, eigenvectors)
         count = int(np.count_nonzero(eigenvalues < 0))
         negative, positive = -eigenvalues[:count], eigenvalues[count:]
         gram_y = self.problem.A.gram(y)
@@ -93,23 +93,23 @@ class DenseDual(Dual):
         if from_positive:
             smooth, noise = (self._square - positive @ positive) / 2, 8 * EPS * self._square
         if from_positive or (self.complete and not self._single):
-            values = frame.measure(positive, slice(count, None))
+            values = seen.measure(positive, slice(count, None))
             if self._sizes is not None:  # or the large rows' rounding would drown the small rows
-                noise_of_rows = 8 * EPS * frame.magnitudes(positive, slice(count, None))
+                noise_of_rows = 8 * EPS * seen.magnitudes(positive, slice(count, None))
                 values = self.problem.box.denoised(y, values, np.sqrt(len(self._G)) * noise_of_rows)
         else:
-            values = self.problem.initial - gram_y + frame.measure(negative, slice(count))
-        noise += self._blur * (positive if from_positive else negative).sum()
-        point = DensePoint(y, values, smooth, noise, 0.0, self, eigenvalues, eigenvectors, frame)
+            values = self.problem.initial - gram_y + seen.measure(negative, slice(count))
+        noise += self._noise * (positive if from_positive else negative).sum()
+        point = DensePoint(y, values, smooth, noise, 0.0, self, eigenvalues, eigenvectors, seen)
         if self.single_products:
             self._review_precision(point)
         return point
 
     def smoothed(self, y: Array, mu: float) -> SmoothedDensePoint:
-        self.sharpen()
+        self.use_full_accuracy()
         plain = self.at(y)
         spectrum = plain.eigenvalues, plain.eigenvectors
-        return SmoothedDensePoint.of(self.problem, plain, spectrum, plain.frame, mu, self.complete)
+        return SmoothedDensePoint.of(self.problem, plain, spectrum, plain.seen, mu, self.complete)
 
     def _decompose(self, y: Array) -> tuple[Array, Array]:
         W = self._G.copy()
@@ -119,11 +119,11 @@ class DenseDual(Dual):
                 values, vectors = eigh(W)
             else:
                 values, vectors = graded_eigh(W, np.maximum(self._sizes, np.abs(W.diagonal())))
-            self._blur = 4 * EPS * float(np.abs(values).max(initial=0.0))
+            self._noise = 4 * EPS * float(np.abs(values).max(initial=0.0))
             return values, vectors
         removed = self._shrink_dominant(W)
         values, vectors = eigh(W.astype(np.float32))
-        self._blur = 4 * _EPS_SINGLE * float(np.abs(values).max())
+        self._noise = 4 * _EPS_SINGLE * float(np.abs(values).max())
         values = values.astype(float)
         values[-1] += removed
         rest = float(np.abs(values[:-1]).max())
@@ -147,16 +147,16 @@ class DenseDual(Dual):
         return removed
 
     def _review_precision(self, point: DensePoint) -> None:
-        shortfall, before = self.problem.shortfall(point), self._shortfall
-        rate = shortfall / before if 0 < before < np.inf else 0.2
+        scaled_error, before = self.problem.scaled_error(point), self._scaled_error
+        rate = scaled_error / before if 0 < before < np.inf else 0.2
         residual = np.abs(self.problem.box.ascent(point.y, point.values)).max(initial=0.0)
-        if shortfall * rate**1.5 < 3 or residual < 2 * self._blur:
+        if scaled_error * rate**1.5 < 3 or residual < 2 * self._noise:
             self._single = False
         elif rate > 0.9 and not self._single:  # slow progress: rule out the Hessian as its cause
             self.single_products = False
-        self._shortfall = shortfall
+        self._scaled_error = scaled_error
 
-    def sharpen(self) -> None:
+    def use_full_accuracy(self) -> None:
         self._single = self.single_products = False
 
     def verify(self, point: Point) -> Evidence | None:

@@ -1,7 +1,9 @@
-"""Running a method on a dual, until its X meets the tolerances and is shown to be PSD."""
+"""What a method is, and its run on a dual until X meets the tolerances and is shown to be PSD."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -10,11 +12,33 @@ from .._support.deadline import checkpoint
 from .._support.types import Array
 from .driver import Iteration, Outcome
 from .infeasibility import look_for_ray
-from .method import Method
 from .monitor import Halt, Progress, Status
 from .problem import Dual, Point, Problem, SmoothedPoint
 
 _MOST_RESTARTS = 200
+D = TypeVar("D", bound=Dual)
+
+
+class MethodOn(ABC, Generic[D]):
+    """A frozen value holding a method's settings, for duals of type D."""
+
+    name: ClassVar[str]
+    maxiter: ClassVar[int] = 200
+    patience: ClassVar[int] = 20  # steps without progress before the run counts as stalled
+    spectrum: ClassVar[Literal["full", "negative", "subspace"]] = "full"
+    """What it needs of W: all eigenpairs, the negative ones, or a subspace to grow."""
+    yields_start: ClassVar[bool] = True  # whether its first point comes before any step
+
+    @abstractmethod
+    def iterate(self, dual: D, start: Array | None) -> Iterator[Point]:
+        """Yield points for as long as progress is possible, from `start` if there is one."""
+
+    def objection(self, problem: Problem) -> str | None:
+        """Why the method does not apply, if it does not."""
+        return None
+
+
+Method: TypeAlias = MethodOn[Any]
 
 
 class DualAscent(Iteration):
@@ -31,7 +55,7 @@ class DualAscent(Iteration):
 
     def _follow(self, points: Iterator[Point]) -> None:
         self._points = enumerate(points)
-        self._watchdog = Watchdog(self._problem, self._method.patience)
+        self._detector = StallDetector(self._problem, self._method.patience)
 
     def _first_points(self, start: Array | None) -> Iterator[Point]:
         """From a warm start, unless its bound is worse than a cold start's is sure to be."""
@@ -51,11 +75,11 @@ class DualAscent(Iteration):
         problem, last = self._problem, self._point
         index, point = next(self._points, (0, None))
         if self._evidence is not None and last is not None:  # this is the step that polishes
-            if point is None or problem.shortfall(point) >= problem.shortfall(last):
+            if point is None or problem.scaled_error(point) >= problem.scaled_error(last):
                 return None
         elif point is None:
             assert last is not None
-            self._watchdog.suspect(last)
+            self._detector.suspect(last)
             raise Halt(Status.STALLED)
         self._point = point
         if not index and self._method.yields_start:
@@ -65,18 +89,18 @@ class DualAscent(Iteration):
 
     def verdict(self) -> Status | None:
         assert self._point is not None
-        point, shortfall = self._point, self._problem.shortfall(self._point)
-        if not shortfall <= 1:
-            if not self._watchdog.stalled(point, shortfall):
+        point, scaled_error = self._point, self._problem.scaled_error(self._point)
+        if not scaled_error <= 1:
+            if not self._detector.stalled(point, scaled_error):
                 return None
-            self._watchdog.suspect(point)
+            self._detector.suspect(point)
             return Status.STALLED
         self._evidence = self._dual.verify(point)
         if self._evidence is None:  # the dual has learnt more of the spectrum
             self._restarts += 1
             self._follow(self._method.iterate(self._dual, point.y))
             return Status.STALLED if self._restarts == _MOST_RESTARTS else None
-        if self._polish and shortfall > 1e-4:
+        if self._polish and scaled_error > 1e-4:
             self._polish = False
             return None
         return Status.UNVERIFIED if self._evidence.level == "unverified" else Status.CONVERGED
@@ -105,28 +129,28 @@ class DualAscent(Iteration):
 
 
 def converge(method: Method, dual: Dual, start: Array | None, goal: float) -> Point:
-    """An inner solve: unrecorded, to a shortfall of `goal` or as near as it gets."""
-    watchdog = Watchdog(dual.problem, 4)
+    """An inner solve: unrecorded, to a scaled error of `goal` or as near as it gets."""
+    detector = StallDetector(dual.problem, 4)
     for steps, point in enumerate(method.iterate(dual, start)):
-        shortfall = dual.problem.shortfall(point)
-        if shortfall <= goal or watchdog.stalled(point, shortfall) or steps >= method.maxiter:
+        scaled_error = dual.problem.scaled_error(point)
+        if scaled_error <= goal or detector.stalled(point, scaled_error) or steps >= method.maxiter:
             return point
         checkpoint()
-    watchdog.suspect(point)
+    detector.suspect(point)
     return point
 
 
-class Watchdog:
+class StallDetector:
     """Notices when points stop improving, and asks whether infeasibility is the reason."""
 
     def __init__(self, problem: Problem, patience: int) -> None:
         self._problem, self._patience = problem, patience
-        self._shortfall = self._residual = np.inf
+        self._scaled_error = self._residual = np.inf
         self._bound = -np.inf
         self._idle = self._slow = 0
         self._earlier = np.zeros(problem.A.m)
 
-    def stalled(self, point: Point, shortfall: float) -> bool:
+    def stalled(self, point: Point, scaled_error: float) -> bool:
         problem = self._problem
         residual = problem.box.residual(point.values)
         if residual < 0.7 * self._residual or problem.box.worst_violation(point.values) < 1e-12:
@@ -141,11 +165,11 @@ class Watchdog:
         risen = bound > self._bound + point.noise + 1e-3 * problem.allowance(bound)
         # The central path leads away first, and ends by itself if it is stuck.
         if isinstance(point, SmoothedPoint):
-            self._bound, self._shortfall, risen = -np.inf, np.inf, True
-        self._idle = 0 if risen or shortfall < 0.9 * self._shortfall else self._idle + 1
+            self._bound, self._scaled_error, risen = -np.inf, np.inf, True
+        self._idle = 0 if risen or scaled_error < 0.9 * self._scaled_error else self._idle + 1
         if not self._idle:
             self._bound = max(bound, self._bound)
-            self._shortfall = min(shortfall, self._shortfall)
+            self._scaled_error = min(scaled_error, self._scaled_error)
         diverged = not np.abs(point.y).max(initial=0.0) < 1e18 * problem.norm
         return diverged or self._idle >= self._patience
 

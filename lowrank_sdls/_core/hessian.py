@@ -7,7 +7,7 @@ a product needs only the smaller side of the spectrum.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,24 +23,22 @@ _MOST_CONSTRAINTS, _MOST_TERMS, _MOST_ENTRIES = 600, 1300, 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Eigenframe:
+class RotatedConstraints:
     """Constraints as seen from eigenvectors P: for each part, the view FᵀP."""
 
     A: ConstraintMap
     views: tuple[Array, ...]
 
     @classmethod
-    def of(cls, A: ConstraintMap, vectors: Array) -> "Eigenframe":
-        return cls(
-            A, tuple(part.view(vectors).astype(vectors.dtype, copy=False) for part in A.parts)
-        )
+    def of(cls, A: ConstraintMap, vectors: Array) -> "RotatedConstraints":
+        return cls(A, tuple(part.view(vectors) for part in A.parts)).astype(vectors.dtype.type)
 
     @cached_property
     def _parts(self) -> list[tuple[Terms, Array]]:
         return list(zip(self.A.parts, self.views, strict=True))
 
-    def astype(self, dtype: type) -> "Eigenframe":
-        return Eigenframe(self.A, tuple(view.astype(dtype, copy=False) for view in self.views))
+    def astype(self, dtype: type) -> "RotatedConstraints":
+        return replace(self, views=tuple(view.astype(dtype, copy=False) for view in self.views))
 
     def measure(self, weights: Array, side: slice = slice(None)) -> Array:
         """A(P diag(weights) Pᵀ), over the eigenvectors in `side`."""
@@ -62,9 +60,7 @@ class Eigenframe:
         """A(sym(P (Ω ∘ Pᵀ A*(h) P₁) P₁ᵀ)), where P₁ is the `side` of P."""
         size = np.abs(h).max() or 1.0  # keeps float32 in range
         h = (h / size).astype(omega.dtype)
-        rotated = omega * sum(
-            view.T @ part.core_times(h, view[:, side]) for part, view in self._parts
-        )
+        rotated = omega * sum(V.T @ part.core_times(h, V[:, side]) for part, V in self._parts)
         parts = (part.measure_views(view @ rotated, view[:, side]) for part, view in self._parts)
         return np.asarray(size * sum(parts, np.zeros(self.A.m)))
 
@@ -115,21 +111,21 @@ class Eigenframe:
 
 
 def spectral_hessian(
-    frame: Eigenframe, eigenvalues: Array, gram: Callable[[Array], Array], complete: bool
+    seen: RotatedConstraints, eigenvalues: Array, gram: Callable[[Array], Array], complete: bool
 ) -> Hessian:
     """`complete` says that P spans every A_i; if not, only the negative side can be used."""
     k = eigenvalues.size
     count = int(np.count_nonzero(eigenvalues <= 0))
     negative, positive = eigenvalues[:count, None], eigenvalues[count:]
     across = positive / (positive - negative)
-    if complete and frame.fits(across.size):
-        return Hessian.explicit(frame.matrix(across))
-    dtype = frame.views[0].dtype if frame.views else float
+    if complete and seen.fits(across.size):
+        return Hessian.explicit(seen.matrix(across))
+    dtype = seen.views[0].dtype if seen.views else float
     if complete and (2 * count >= k or k <= 200):
         side = slice(count, None)
         omega = np.vstack([2 * across, np.ones((k - count, k - count))]).astype(dtype)
-        return Hessian.of(lambda h: frame.sandwich(h, omega, side), frame.diagonal(omega, side))
+        return Hessian.of(lambda h: seen.sandwich(h, omega, side), seen.diagonal(omega, side))
     side = slice(count)
     omega = np.vstack([np.ones((count, count)), 2 * (1 - across.T)]).astype(dtype)
-    diagonal = np.maximum(1 - frame.diagonal(omega, side), 100 * np.finfo(dtype).eps)
-    return Hessian.of(lambda h: gram(h) - frame.sandwich(h, omega, side), diagonal)
+    diagonal = np.maximum(1 - seen.diagonal(omega, side), 100 * np.finfo(dtype).eps)
+    return Hessian.of(lambda h: gram(h) - seen.sandwich(h, omega, side), diagonal)

@@ -45,8 +45,8 @@ def ray_near(problem: Problem, direction: Array, values: Array) -> Array | None:
 
 def cleaned(problem: Problem, direction: Array) -> Iterator[Array]:
     box, signs = problem.box, problem.A.signs()
-    # Pressing on a bounded variance adds a PSD matrix, which can cover a small negative part.
-    cushion = box.admissible(signs)
+    # The multiplier of a bounded variance adds a PSD matrix, which can cover a small negative part.
+    on_variances = box.admissible(signs)
     largest, tried = np.abs(direction).max(initial=0.0), 0
     for level in (0.1, 1e-3, 1e-6, 0.0):
         support = np.abs(direction) > level * largest
@@ -60,9 +60,11 @@ def cleaned(problem: Problem, direction: Array) -> Iterator[Array]:
         yield ray
         if 1 < tried <= 100:
             yield box.admissible(_nearest_dependence(problem.A, ray))
-        for pressed in (cushion * support, cushion) if level == 0 else (cushion * support,):
-            if (cost := box.support(pressed)) > 0:
-                yield ray + pressed * (0.7 * margin / cost)
+        for active in (
+            (on_variances * support, on_variances) if level == 0 else (on_variances * support,)
+        ):
+            if (cost := box.support(active)) > 0:
+                yield ray + active * (0.7 * margin / cost)
 
 
 def _nearest_dependence(A: ConstraintMap, ray: Array) -> Array:
@@ -78,7 +80,7 @@ def _nearest_dependence(A: ConstraintMap, ray: Array) -> Array:
 
 def proves(problem: Problem, ray: Array) -> bool:
     size = np.abs(ray).sum()
-    bounds = np.abs(problem.box.pressed(ray))
+    bounds = np.abs(problem.box.active(ray))
     margin = -problem.box.support(ray)
     if margin <= 1e3 * EPS * (np.abs(ray) @ bounds):
         return False
@@ -98,11 +100,11 @@ def _least_eigenvalue(A: ConstraintMap, ray: Array) -> float:
     if entries is not None and not A.frames:
         if entries.is_diagonal:
             return float(A.adjoint(ray).diagonal().min())
-        framed = entries.framed()
-        if framed.width > SLOW_EIGENVALUES:
+        low_rank = entries.low_rank()
+        if low_rank.width > SLOW_EIGENVALUES:
             return -np.inf
-        return float(np.linalg.eigvalsh(framed.core(ray).toarray())[0])
-    A = A.with_few_entries_framed()
+        return float(np.linalg.eigvalsh(low_rank.core(ray).toarray())[0])
+    A = A.low_rank_if_small()
     if A.is_low_rank:
         terms = [Factored(part.frame, part.core(ray)) for part in A.parts]
         return float(compress(A.n, terms)[1].min(initial=0.0))

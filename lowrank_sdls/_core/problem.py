@@ -37,7 +37,7 @@ class Problem:
     rng: np.random.Generator
     memory: float
     negatives: int | None = None  # the most negative eigenvalues G can have, if known
-    assumed: bool = False  # whether `negatives` is the caller's word
+    assumed: bool = False  # whether `negatives` rests on assume_psd
     offset: float = 0.0  # a part of the caller's objective that no choice of X changes
     psd_ratio: float = 1.0  # the least weight, over the average that the trace gives them
     psd_cap: float = np.inf  # the tolerance that the floor or the smallest variable imposes
@@ -87,9 +87,9 @@ class Problem:
         smooth, noise = quadratic_part(self, y, self.A.gram(y), 0.0)
         return smooth - noise - self.box.support(y)
 
-    def with_few_entries_framed(self) -> "Problem":
-        framed = self.A.with_few_entries_framed()
-        return self if framed is self.A else replace(self, A=framed)
+    def low_rank_if_small(self) -> "Problem":
+        low_rank = self.A.low_rank_if_small()
+        return self if low_rank is self.A else replace(self, A=low_rank)
 
     @property
     def rounding(self) -> float:
@@ -106,22 +106,21 @@ class Problem:
         return max(promised / 2, self.rounding / 4)
 
     def progress(self, values: Array, objective: float, bound: float) -> Progress:
-        return Progress(
-            self.box.residual(values), self.box.worst_violation(values), objective, bound
-        )
+        violation = self.box.worst_violation(values)
+        return Progress(self.box.residual(values), violation, objective, bound)
 
-    def shortfall(self, point: "Point") -> float:
-        """By what factor a point misses the promises on constraints and objective; ≤ 1 passes.
+    def scaled_error(self, point: "Point") -> float:
+        """The error in the constraints and objective, over its tolerance; 1 or less passes.
 
         The objective of a slightly infeasible X can err either way: by Σ|y_i r_i| to first
         order in the residuals r, and by ½‖r‖² where y is still zero. Scaling to an exact
         diagonal cancels the first of these and magnifies the second by up to ‖X‖₂.
         """
         y, values = point.y, point.values
-        blur = self.resolution * self.rounding + 16 * EPS * np.abs(values)
+        noise = self.resolution * self.rounding + 16 * EPS * np.abs(values)
         ascent, largest = self.box.ascent(y, values), np.abs(y).max(initial=0.0)
-        slack = np.maximum(np.abs(ascent) - blur, 0.0)
-        outside = np.maximum(np.abs(values - self.box.clip(values)) - blur, 0.0)
+        slack = np.maximum(np.abs(ascent) - noise, 0.0)
+        outside = np.maximum(np.abs(values - self.box.clip(values)) - noise, 0.0)
         # Residuals as small as the rounding of A*y count only by their signed sum.
         beyond = np.maximum(slack - 16 * EPS * largest, 0.0)
         first = max(float(np.abs(y) @ beyond), abs(float(y @ np.copysign(slack, ascent))))
@@ -229,7 +228,7 @@ class Dual(ABC):
         """A sentence on what takes the time, for a run that has been cut short."""
         return ""
 
-    def sharpen(self) -> None:  # noqa: B027 (most duals are exact already)
+    def use_full_accuracy(self) -> None:  # noqa: B027 (most duals are exact already)
         """From now on, evaluate to full accuracy even far from the optimum."""
 
 

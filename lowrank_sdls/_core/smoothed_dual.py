@@ -12,7 +12,7 @@ import numpy as np
 from .._operators import Factored, add
 from .._spectrum.contour import positive_side
 from .._support.types import EPS, Array
-from .hessian import Eigenframe
+from .hessian import RotatedConstraints
 from .problem import Evaluation, Problem, SmoothedPoint, Solution
 from .quadratic_model import Hessian
 
@@ -21,7 +21,7 @@ from .quadratic_model import Hessian
 class SmoothedDensePoint(SmoothedPoint):
     problem: Problem
     eigenvectors: Array
-    frame: Eigenframe
+    seen: RotatedConstraints
     phi: Array  # the eigenvalues of X
     mu: float
     complete: bool  # if not, the barrier is on the multiplier within a subspace
@@ -32,7 +32,7 @@ class SmoothedDensePoint(SmoothedPoint):
         problem: Problem,
         plain: Evaluation,
         spectrum: tuple[Array, Array],
-        frame: Eigenframe,
+        seen: RotatedConstraints,
         mu: float,
         complete: bool,
     ) -> "SmoothedDensePoint":
@@ -42,28 +42,27 @@ class SmoothedDensePoint(SmoothedPoint):
         gap = float(excess @ (excess / 2 + np.maximum(-eigenvalues, 0.0)))
         logarithms = np.log(phi)
         noise = plain.noise + 8 * EPS * mu * float(np.abs(logarithms).sum())
-        values = plain.values + frame.measure(excess)
+        values = plain.values + seen.measure(excess)
         found = plain.y, values, plain.smooth, noise, gap
-        return cls(
-            *found, problem, vectors, frame, phi, mu, complete, barrier=gap - mu * logarithms.sum()
-        )
+        barrier = gap - mu * logarithms.sum()
+        return cls(*found, problem, vectors, seen, phi, mu, complete, barrier=barrier)
 
     @property
     def _r(self) -> Array:
         return np.asarray(self.phi + self.mu / self.phi)
 
     def drift(self) -> Array:
-        return self.frame.measure(1 / self._r)
+        return self.seen.measure(1 / self._r)
 
     def hessian(self) -> Hessian:
-        frame = self.frame
+        seen = self.seen
         omega = (self.phi + self.phi[:, None]) / (self._r + self._r[:, None])
         if not self.complete:
-            gram, diagonal = self.problem.A.gram, np.maximum(1 - frame.diagonal(1 - omega), EPS)
-            return Hessian.of(lambda h: gram(h) - frame.sandwich(h, 1 - omega), diagonal)
-        if frame.fits(omega.size // 2):
-            return Hessian.explicit(frame.full_matrix(omega))
-        hessian = Hessian.of(lambda h: frame.sandwich(h, omega), frame.diagonal(omega))
+            gram, diagonal = self.problem.A.gram, np.maximum(1 - seen.diagonal(1 - omega), EPS)
+            return Hessian.of(lambda h: gram(h) - seen.sandwich(h, 1 - omega), diagonal)
+        if seen.fits(omega.size // 2):
+            return Hessian.explicit(seen.full_matrix(omega))
+        hessian = Hessian.of(lambda h: seen.sandwich(h, omega), seen.diagonal(omega))
         return hessian._replace(overlap=self.problem.overlap)
 
     def solution(self) -> Solution:

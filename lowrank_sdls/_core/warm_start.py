@@ -15,10 +15,10 @@ def signature(G: Operator) -> Array:
 
 
 class ProbeRecord(NamedTuple):
-    """A probe found G + lift @ lift.T ⪰ −tau, for the G with this `signature`."""
+    """A probe found G + shift @ shift.T ⪰ −tau, for the G with this `signature`."""
 
     tau: float
-    lift: Array
+    shift: Array
     signature: Array
 
 

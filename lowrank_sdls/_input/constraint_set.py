@@ -70,18 +70,17 @@ def read_constraints(
     given: InputMatrix,
     options: Options,
     *,
-    framed: bool,
+    as_vectors: bool,
 ) -> ConstraintSet:
-    """`diagonal` is G's, or an estimate of it. `framed` is for `Correlation._pairs`."""
-    statement, parts, asked = _written(as_list(constraints), given, framed=framed)
+    """`diagonal` is G's, or an estimate of it. `as_vectors` is for `Correlation._pairs`."""
+    statement, parts, asked = _written(as_list(constraints), given, as_vectors=as_vectors)
     rank = sum(part.width for part in parts if part.frame is not None)
     remedy = "Constraints on single entries are cheaper as Diagonal or Entries."
     require(40 * rank**2, options.memory, f"Working with {rank:,} constraint vectors", remedy)
     A = ConstraintMap.stack(G.n, parts)
     A = replace(A, parts=tuple(part.deduplicated() for part in A.parts))
-    initial, natural, magnitude = sum(
-        (_measure(p, G, diagonal) for p in A.parts), np.zeros((3, A.m))
-    )
+    measured = (_measure(part, G, diagonal) for part in A.parts)
+    initial, natural, magnitude = sum(measured, np.zeros((3, A.m)))
     noise = 8 * EPS * np.maximum(magnitude, natural)
     bounds, is_relative, offset = asked[:2], asked[2] > 0, asked[3]
     is_kept, before = np.isnan(bounds[0]), statement.divisors(initial)
@@ -97,7 +96,7 @@ def read_constraints(
 
 
 def _written(
-    constraints: list[Constraint], given: InputMatrix, *, framed: bool
+    constraints: list[Constraint], given: InputMatrix, *, as_vectors: bool
 ) -> tuple[Statement, list[Terms], Array]:
     """Last come four rows: the lower and upper bounds, which are NaN to keep G's value; whether
     they are relative; and what a skew part adds to the value."""
@@ -108,7 +107,7 @@ def _written(
         kind = type(constraint).__name__
         name = f"constraints[{k}] ({kind})"
         if isinstance(constraint, Correlation):
-            pairs = constraint._pairs(space, name, framed=framed)
+            pairs = constraint._pairs(space, name, as_vectors=as_vectors)
             held.append((k, sum(part.shape[1] for part in asked), pairs))
             written = pairs.covariances
         else:
@@ -202,9 +201,8 @@ def _measure(part: Terms, G: Operator, diagonal: Array) -> Array:
         seen, summands = G.congruent(part.frame), weights @ part.frame.power(2)
     else:
         seen = G.congruent(part.frame)
-        summands = np.sum(
-            [weights[s] @ part.frame[s] ** 2 for s in chunks(*part.frame.shape)], axis=0
-        )
+        squares = [weights[s] @ part.frame[s] ** 2 for s in chunks(*part.frame.shape)]
+        summands = np.sum(squares, axis=0)
     used = occurring(part.width, rows, cols)
     found = seen.entries(np.concatenate([rows, used]), np.concatenate([cols, used]))
     if part.frame is None and not G.is_black_box:  # to the last digit of G.diagonal()

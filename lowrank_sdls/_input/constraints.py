@@ -134,9 +134,8 @@ class Covariance(Constraint):
         rows, cols = paired(
             np.arange(left.shape[1]), np.arange(right.shape[1]), f"{name}: left and right"
         )
-        names = (
-            left_names if left_names is not None and len(left_names) == rows.size else right_names
-        )
+        is_left = left_names is not None and len(left_names) == rows.size
+        names = left_names if is_left else right_names
         terms = Terms.one_each(space.n, side_by_side([left, right]), rows, left.shape[1] + cols)
         return Written(terms, names if names is not None and len(names) == rows.size else None)
 
@@ -223,10 +222,8 @@ class Entries(Constraint):
     _sees_skew = True
 
     def _write(self, space: Space, name: str) -> Written:
-        rows, cols = (
-            space.positions(self.rows, f"{name}: rows"),
-            space.positions(self.cols, f"{name}: cols"),
-        )
+        rows = space.positions(self.rows, f"{name}: rows")
+        cols = space.positions(self.cols, f"{name}: cols")
         written = on_entries(space, *paired(rows, cols, f"{name}: rows and cols"))
         if is_pandas(self.rows) and rows.size == written.terms.m:
             return written._replace(names=self.rows.index)
@@ -263,9 +260,8 @@ class Linear(Constraint):
         keys, term = np.unique(keys, return_inverse=True)
         coefficients = sp.csr_array((data, (which, term)), shape=(len(given), keys.size))
         coefficients.eliminate_zeros()
-        return Written(
-            Terms(n, None, *np.divmod(keys, n), coefficients).take(np.arange(len(given)))
-        )
+        terms = Terms(n, None, *np.divmod(keys, n), coefficients)
+        return Written(terms.take(np.arange(len(given))))
 
 
 class Fixed(Constraint):

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._constraints import ConstraintMap, Terms
-from .._reading.labels import Labels, depth, import_pandas, is_pandas
+from .._reading.labels import Labels, depth, is_pandas
 from .._reading.space import Space
 from .._support.linalg import column_dots, cross, side_by_side, unit_vectors
 from .._support.types import TINY, Array, Matrix
-from .constraints import Constraint, Written, paired
+from .constraints import Constraint, Written, on_entries, paired
 
 
 class Pairs(NamedTuple):
@@ -58,10 +58,10 @@ class Correlation(Constraint):
     right: Any
 
     def _write(self, space: Space, name: str) -> Written:
-        return self._pairs(space, name, framed=True).covariances
+        return self._pairs(space, name, as_vectors=True).covariances
 
-    def _pairs(self, space: Space, name: str, *, framed: bool) -> Pairs:
-        """Pairs of assets are entries of X, unless they must be `framed` as unit vectors."""
+    def _pairs(self, space: Space, name: str, *, as_vectors: bool) -> Pairs:
+        """Pairs of assets are entries of X, or with `as_vectors` pairs of unit vectors."""
         left = _side(self.left, space, f"{name}: left")
         right = _side(self.right, space, f"{name}: right")
         width = left.vectors.shape[1]
@@ -71,32 +71,19 @@ class Correlation(Constraint):
         if left.assets is not None and right.assets is not None:
             places = np.array([left.assets[rows], right.assets[cols]])
             used, ends = np.unique(places, return_inverse=True)
-            ends, names = ends.reshape(2, -1), None
-            if space.labels is not None:
-                flat = space.labels.to_flat_index()
-                names = import_pandas().MultiIndex.from_arrays([flat[own] for own in places])
+            written, ends = on_entries(space, *places), ends.reshape(2, -1)
             if is_pandas(self.left) and len(self.left) == rows.size:
-                names = self.left.index
-            frame, at = (unit_vectors(space.n, used), ends) if framed else (None, places)
-            return Pairs(
-                Written(Terms.one_each(space.n, frame, *at), names, places),
-                Written(Terms.one_each(space.n, None, used, used), None, np.array([used, used])),
-                ends,
-            )
-        frame, ends = (
-            side_by_side([left.vectors, right.vectors]),
-            np.array([rows, width + cols]),
-        )
+                written = written._replace(names=self.left.index)
+            if as_vectors:
+                written = written._replace(terms=written.terms.low_rank())
+            return Pairs(written, on_entries(Space(space.n), used, used), ends)
+        frame = side_by_side([left.vectors, right.vectors])
+        ends = np.array([rows, width + cols])
         sides = sorted((left, right), key=lambda side: side.assets is not None)
-        names = next(
-            (s.names for s in sides if s.names is not None and len(s.names) == rows.size), None
-        )
+        fitting = (s.names for s in sides if s.names is not None and len(s.names) == rows.size)
         each = np.arange(frame.shape[1])
-        return Pairs(
-            Written(Terms.one_each(space.n, frame, *ends), names),
-            Written(Terms.one_each(space.n, frame, each, each)),
-            ends,
-        )
+        covariances = Written(Terms.one_each(space.n, frame, *ends), next(fitting, None))
+        return Pairs(covariances, Written(Terms.one_each(space.n, frame, each, each)), ends)
 
 
 def _side(value: Any, space: Space, name: str) -> _Side:

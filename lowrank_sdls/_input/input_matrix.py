@@ -92,8 +92,7 @@ def read_input_matrix(G: Any, asymmetry: str, *, gaps: bool = False) -> InputMat
     if gaps and np.isnan((array := space.square(G, "G", missing=True)).sum()):
         missing = np.isnan(dense(array))
         missing |= missing.T
-        G = np.where(missing, 0.0, dense(array)).astype(
-            np.float32 if precision_of(G) > EPS else float
-        )
+        dtype = np.float32 if precision_of(G) > EPS else float
+        G = np.where(missing, 0.0, dense(array)).astype(dtype)
     operator, skew = read_symmetric(G, "G", space, asymmetry)
     return InputMatrix(space, operator, (), skew, missing=missing)

@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from .._core.method import Method, MethodOn
+from .._core.dual_ascent import Method, MethodOn
 from .._core.monitor import Monitor
 from .._matrices.matrix import StructuredMatrix
 from .._operators import Diag, Operator, Sparse
@@ -22,11 +22,20 @@ from .._support.eigen import eigh
 from .._support.limits import DENSE_BYTES, WEIGHTED_BYTES
 from .._support.memory import default_limit, require
 from .._support.types import EPS, Array, Matrix
-from .form import Form, read_form
 
 DEFAULT_RTOL = 1e-6
 
 _WORTH_EQUILIBRATING = 5  # the spread of deviations from which the iteration slows
+
+
+class Form(NamedTuple):
+    """The keyword that asked for a form of X, if any; and the number that went with that."""
+
+    keyword: str = ""
+    columns: int = 0
+
+    def __str__(self) -> str:
+        return f"{self.keyword}={self.columns or True}"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,7 +64,7 @@ class Options:
 def read_options(named: Mapping[str, Any], space: Space, methods: Mapping[str, Method]) -> Options:
     if named["weights"] is not None and named["entry_weights"] is not None:
         raise ValueError("weights and entry_weights define different norms; pass one of them")
-    form = read_form(named, space.n)
+    form = _read_form(named, space.n)
     rtol = in_range(named["rtol"], "rtol", 1e-15, 0.5)
     memory = float(in_range(named["max_memory"], "max_memory", 1) or default_limit())
     eigensolver = one_of(named["eigensolver"], "eigensolver", tuple(BACKENDS))
@@ -73,7 +82,7 @@ def read_options(named: Mapping[str, Any], space: Space, methods: Mapping[str, M
         raise ValueError("max_condition raises the floor, which must be a scalar or a vector")
     entry_weights = None
     if named["entry_weights"] is not None:
-        H = read_entry_weights(named["entry_weights"], space, memory, not form.is_free)
+        H = read_entry_weights(named["entry_weights"], space, memory, bool(form.keyword))
         weighting, entry_weights = _equilibrated(H)
     return Options(
         method=read_method(named["method"], methods),
@@ -90,6 +99,15 @@ def read_options(named: Mapping[str, Any], space: Space, methods: Mapping[str, M
         weighting=weighting,
         entry_weights=entry_weights,
     )
+
+
+def _read_form(named: Mapping[str, Any], n: int) -> Form:
+    asked = [Form(key) for key in ("keep_pattern", "keep_loadings") if flag(named[key], key)]
+    counts = {key: in_range(named[key], key, 1, n, Integral) for key in ("factors", "rank")}
+    asked += [Form(key, int(count)) for key, count in counts.items() if count]
+    if len(asked) > 1:
+        raise ValueError(f"{asked[0]} and {asked[1]} each name a form for X; pass one of them")
+    return asked[0] if asked else Form()
 
 
 def read_monitor(named: Mapping[str, Any]) -> Monitor:

@@ -95,15 +95,14 @@ class AdjustedMatrix(StructuredMatrix):
                 # What was dropped must not leave it indefinite, or a root would magnify that.
                 unscale = sp.diags_array(1 / self._deviations)
                 both = (op.congruent(unscale) for op in (add(*self._added), self._correction))
-                lift = 2 * distance(*both) * self._deviations**2
-                return add(self._base, self._correction, Diag(lift))
+                ridge = 2 * distance(*both) * self._deviations**2
+                return add(self._base, self._correction, Diag(ridge))
         return add(self._base, *self._added)
 
     def _solve_by(self, decomposition: Decomposition | SparseDecomposition, block: Array) -> Array:
         solved = decomposition.solve(block)
-        is_thin = isinstance(decomposition, Decomposition) and decomposition.vectors.shape[1] < len(
-            block
-        )
+        n = len(block)
+        is_thin = isinstance(decomposition, Decomposition) and decomposition.vectors.shape[1] < n
         if self._is_implicit and is_thin:
             # One step of refinement makes up for what the factors left out.
             solved += decomposition.solve(block - self._operator.matmat(solved))
@@ -121,13 +120,10 @@ class AdjustedMatrix(StructuredMatrix):
         unscale = sp.diags_array(1 / scale)
         if self._is_implicit:
             level = _DROPPED * float(np.median(np.abs(self._operator.diagonal()) / scale**2))
-            factors, weights = eigenpairs_above(
-                add(*self._added).congruent(unscale), level, self._limit
-            )
+            scaled = add(*self._added).congruent(unscale)
+            factors, weights = eigenpairs_above(scaled, level, self._limit)
         elif self._sum_is_faithful:
-            terms = [
-                t for term in self._added if isinstance(t := term.congruent(unscale), Factored)
-            ]
+            terms = [t for one in self._added if isinstance(t := one.congruent(unscale), Factored)]
             factors, weights = compress(n, terms)
         else:
             X, base = (op.congruent(unscale).toarray() for op in (self._operator, self._base))
@@ -198,11 +194,8 @@ class AdjustedMatrix(StructuredMatrix):
                 linked = term.matrix - sp.diags_array(term.diagonal())
             elif isinstance(term, DataGram) and not term.mean.any():  # loadings held by Dask
                 loadings.append(dense(term.data.T) if sp.issparse(term.data) else term.data.T)
-                cores.append(
-                    term.core * np.eye(term.data.shape[0])
-                    if isinstance(term.core, float)
-                    else term.core
-                )
+                core = term.core
+                cores.append(core * np.eye(term.data.shape[0]) if isinstance(core, float) else core)
             else:
                 raise ValueError(
                     "X is a factor model only if G is a FactorModel or a SampleCovariance of "

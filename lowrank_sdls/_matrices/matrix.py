@@ -79,11 +79,8 @@ class StructuredMatrix(Additive):
         if self._diagonal is not None:
             np.fill_diagonal(array, self._diagonal)
         if self._skew is not None:
-            array += (
-                self._skew @ np.eye(n)
-                if isinstance(self._skew, LinearOperator)
-                else dense(self._skew)
-            )
+            skew = self._skew
+            array += skew @ np.eye(n) if isinstance(skew, LinearOperator) else dense(skew)
         return array
 
     def tosparse(self) -> Matrix:

@@ -75,11 +75,8 @@ class FactorModel(StructuredMatrix):
         specific, own = _read_specific(specific_variance, Space(n, labels, "loadings"))
         core = np.eye(k)
         if factor_covariance is not None:
-            if (
-                factor_labels is None
-                and is_pandas(factor_covariance)
-                and len(factor_covariance) == k
-            ):
+            is_named = is_pandas(factor_covariance) and len(factor_covariance) == k
+            if factor_labels is None and is_named:
                 factor_labels = with_matching_axes(factor_covariance, "factor_covariance").index
             factors = Space(k, factor_labels, "the columns of loadings")
             core = read_symmetric(factor_covariance, "factor_covariance", factors)[0].toarray()
@@ -102,12 +99,7 @@ class FactorModel(StructuredMatrix):
         loadings = side_by_side([term.factor for term in common])
         core = block_diag(*(dense(term.core) for term in common))
         names = self._factor_labels
-        if (
-            len(common) > 1
-            and names is not None
-            and other is not None
-            and other._factor_labels is not None
-        ):
+        if len(common) > 1 and names is not None and other and other._factor_labels is not None:
             names = names.append(other._factor_labels)
         is_named = names is not None and len(names) == len(core) and names.is_unique
         specific = own.diagonal() if isinstance(own, Diag) else own.tosparse()
@@ -171,9 +163,8 @@ class SampleCovariance(StructuredMatrix):
         operator: Operator
         if is_dask(data):
             _require_finite(mean, "data", "column")
-            operator = DataGram(
-                data, mean, weight, weight * np.asarray(((data - mean) ** 2).sum(0))
-            )
+            squares = np.asarray(((data - mean) ** 2).sum(0))
+            operator = DataGram(data, mean, weight, weight * squares)
         elif sp.issparse(data):
             squares = np.bincount(data.indices, (data.data - mean[data.indices]) ** 2, n)
             zeros = samples - np.bincount(data.indices, minlength=n)

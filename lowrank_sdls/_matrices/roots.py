@@ -137,9 +137,8 @@ class Decomposition:
         scaled = block / self.scale[:, None]
         inside = self.vectors.T @ scaled
         outside = self.sign[:, None] * (scaled - self.vectors @ inside)
-        return np.asarray(
-            (outside + self.vectors @ (inside / self.values[:, None])) / self.scale[:, None]
-        )
+        solved = outside + self.vectors @ (inside / self.values[:, None])
+        return np.asarray(solved / self.scale[:, None])
 
     def logdet(self) -> float:
         self._require_invertible()

@@ -60,9 +60,8 @@ class Pencil:
                 for run in growing_runs(watch(self.A, monitor.count), start, divide):
                     if (alpha := self._within(run, rtol)) is not None:
                         return Weight(alpha, Status.CONVERGED, "probed")
-                    if run.diagonal.size >= (
-                        _MOST_STEPS if monitor.maxiter is None else monitor.maxiter
-                    ):
+                    most = _MOST_STEPS if monitor.maxiter is None else monitor.maxiter
+                    if run.diagonal.size >= most:
                         raise Halt(Status.MAX_ITERATIONS)
         except Halt as halt:
             status = halt.status

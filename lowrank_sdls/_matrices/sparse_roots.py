@@ -63,9 +63,7 @@ class SparseDecomposition:
         ample = 2 * parts.rest.columns.count + _SPARE_FACTORS  # were X definite
         most, attempts = min(ample, fits), [(0.0, _WEAK), (0.0, _ROUNDING)]
         for shift, least in attempts + [(_SHIFT, _SHIFT / 2)] * (ample <= fits):
-            if (
-                form := diagonalise(parts, ordering, shift * sizes, least * sizes, most)
-            ) is not None:
+            if form := diagonalise(parts, ordering, shift * sizes, least * sizes, most):
                 inner = replace(Decomposition.of_split(form.split, valid), valid=valid)
                 found = cls(operator, form.factors, inner, shift > 0)
                 return found if found._is_faithful(sizes) else None

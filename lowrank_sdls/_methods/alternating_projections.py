@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.method import MethodOn
+from .._core.dual_ascent import MethodOn
 from .._core.problem import Dual, Point
 from .._core.quadratic_model import Hessian, model_step
 from .._support.types import Array

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from .._core.method import MethodOn
+from .._core.dual_ascent import MethodOn
 from .._core.problem import Dual, Point
 from .._support.types import Array
 from .newton import newton_steps

@@ -6,9 +6,8 @@ import numpy as np
 
 from .._core.dense_dual import DenseDual
 from .._core.driver import Outcome, drive
-from .._core.dual_ascent import DualAscent, converge
+from .._core.dual_ascent import DualAscent, Method, converge
 from .._core.infeasibility import Infeasible, proves
-from .._core.method import Method
 from .._core.monitor import Monitor
 from .._core.problem import Problem
 from .._operators import Dense
@@ -25,9 +24,8 @@ def solve_densely(
     method = method or Newton()
     is_newton = isinstance(method, Newton)
     polish = is_newton and problem.G.n <= _WORTH_POLISHING
-    return drive(
-        DualAscent(method, DenseDual(problem, mixed=is_newton), start, polish=polish), monitor
-    )
+    dual = DenseDual(problem, mixed=is_newton)
+    return drive(DualAscent(method, dual, start, polish=polish), monitor)
 
 
 def low_rank_contradiction(problem: Problem) -> Array | None:
@@ -36,11 +34,11 @@ def low_rank_contradiction(problem: Problem) -> Array | None:
     That is decided on their span, where Newton's method is cheap. A gradient method would take
     hundreds of steps to find it out.
     """
-    A = problem.A.with_few_entries_framed()
-    is_framed = np.ones(A.m, bool)
+    A = problem.A.low_rank_if_small()
+    is_low_rank = np.ones(A.m, bool)
     if A.on_entries is not None:
-        is_framed = np.diff(A.on_entries.coefficients.indptr) == 0
-    if (own := np.flatnonzero(is_framed)).size < 2:
+        is_low_rank = np.diff(A.on_entries.coefficients.indptr) == 0
+    if (own := np.flatnonzero(is_low_rank)).size < 2:
         return None
     few = replace(problem, A=A.take(own), box=problem.box.take(own), initial=problem.initial[own])
     basis = Basis(few.G, few.A.frames)

@@ -32,9 +32,8 @@ class GuardedNewton(OneConstraint):
     def _next(self, bracket: Bracket, point: Point, nu: float) -> float:
         slope = float(point.hessian().diagonal[0])
         value = abs(float(point.values[0]))
-        ratio = (
-            math.sqrt(value / target) if (target := value - bracket.residual) > 0 and value else 1.0
-        )
+        target = value - bracket.residual
+        ratio = math.sqrt(value / target) if target > 0 and value else 1.0
         # The value decays like 1/ν², so Newton's method is applied to 1/√value, which is
         # nearly linear. The factor tends to 1 at the root.
         step = bracket.residual * 2 * ratio**2 / (1 + ratio)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.method import MethodOn
+from .._core.dual_ascent import MethodOn
 from .._core.problem import Dual, Point
 from .._core.quadratic_model import model_step
 from .._support.types import Array
@@ -37,10 +37,10 @@ class Newton(MethodOn[Dual]):
 def newton_steps(dual: Dual, point: Point) -> Iterator[Point]:
     """Semismooth steps, with one stretch along the central path if they turn slow."""
     problem, steps = dual.problem, _semismooth_steps(dual, point)
-    best, gains = [problem.shortfall(point)], []
+    best, gains = [problem.scaled_error(point)], []
     for found in steps:
         yield found
-        best.append(min(best[-1], problem.shortfall(found)))
+        best.append(min(best[-1], problem.scaled_error(found)))
         gains.append(point.gain(found, problem.box))
         point = found
         if len(best) > _WINDOW and best[-1] > best[-1 - _WINDOW] / _PROGRESS:
@@ -65,16 +65,14 @@ def _semismooth_steps(dual: Dual, point: Point) -> Iterator[Point]:
         gradient = float(np.linalg.norm(box.ascent(point.y, point.values)))
         if not gradient:
             return
-        forcing = _forcing(gradient / before, problem.shortfall(point))
+        forcing = _forcing(gradient / before, problem.scaled_error(point))
         target = model_step(point.hessian(), box, point.y, point.values, gradient / radius, forcing)
         found = raise_bound(dual.at, box, point, target)
         if found is None:
-            dual.sharpen()
-            point, radius, failures = (
-                dual.at(point.y),
-                gradient * 10.0 ** (2 - failures),
-                failures + 1,
-            )
+            dual.use_full_accuracy()
+            point = dual.at(point.y)
+            radius = gradient * 10.0 ** (2 - failures)
+            failures = failures + 1
             continue
         moved = float(np.linalg.norm(found.y - point.y))
         if np.array_equal(found.y, target):
@@ -85,8 +83,8 @@ def _semismooth_steps(dual: Dual, point: Point) -> Iterator[Point]:
         yield point
 
 
-def _forcing(rate: float, shortfall: float) -> float:
+def _forcing(rate: float, scaled_error: float) -> float:
     """How far CG should go: as far as the last step suggests Newton's own error allows."""
     if not rate:
         return 0.03
-    return float(np.clip(max(0.3 * rate**2, 0.2 / max(shortfall, 1.0)), 1e-6, 0.01))
+    return float(np.clip(max(0.3 * rate**2, 0.2 / max(scaled_error, 1.0)), 1e-6, 0.01))

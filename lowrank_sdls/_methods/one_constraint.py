@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.method import MethodOn
+from .._core.dual_ascent import MethodOn
 from .._core.problem import Dual, Point, Problem
 from .._support.types import Array
 
@@ -45,7 +45,7 @@ class OneConstraint(MethodOn[Dual]):
 
     def iterate(self, dual: Dual, start: Array | None) -> Iterator[Point]:
         problem, box = dual.problem, dual.problem.box
-        dual.sharpen()
+        dual.use_full_accuracy()
         point = None if box.equality.all() and problem.A.m else dual.at(np.zeros(problem.A.m))
         target = box.lower if point is None else box.clip(point.values)
         if point is not None and np.array_equal(target, point.values):
@@ -55,7 +55,7 @@ class OneConstraint(MethodOn[Dual]):
         b = sign * float(target[0])
         nu = sign * float(problem.initial[0]) - b
         high = math.inf
-        if point is not None:  # a bound that is pressed on fixes the multiplier's sign
+        if point is not None:  # an active bound fixes the multiplier's sign
             nu, high = (max(nu, 0.0), high) if sign * point.values[0] > b else (nu, 0.0)
         if b > 0 and (norm := problem.G.frobenius_norm()) is not None:
             high = min(high, norm**2 / (2 * b))

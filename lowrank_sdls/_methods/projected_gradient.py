@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from .._core.method import MethodOn
+from .._core.dual_ascent import MethodOn
 from .._core.problem import Dual, Point, Problem
 from .._support.types import Array
 from .line_search import raise_bound

@@ -54,9 +54,9 @@ class _SoftDual(Dual):
         self.problem, self._softness, self._hard = problem, softness, DenseDual(problem)
 
     def at(self, y: Array) -> _SoftPoint:
-        hard, give = self._hard.at(y), self._softness * y
-        smooth = hard.smooth - float(give @ y) / 2
-        return _SoftPoint(y, hard.values - give, smooth, hard.noise, 0.0, hard, self._softness)
+        hard, miss = self._hard.at(y), self._softness * y
+        smooth = hard.smooth - float(miss @ y) / 2
+        return _SoftPoint(y, hard.values - miss, smooth, hard.noise, 0.0, hard, self._softness)
 
     def verify(self, point: Point) -> Evidence:
         return BY_EIGENVALUES
@@ -74,19 +74,17 @@ class Subproblems:
         rows, cols = np.nonzero(np.triu(self.squares) > 1e-30)
         entries = ConstraintMap.stack(n, [Terms.one_each(n, None, rows, cols)])
         self.soft = entries.scaled(np.where(rows == cols, 1.0, np.sqrt(2)))
-        self.stiffness = self.squares[rows, cols]
+        self.weights = self.squares[rows, cols]
         on_face = self.soft if projector is None else self.soft.congruent(projector)
-        self.A = ConstraintMap.stack(n, [problem.A, on_face]).with_few_entries_framed()
+        self.A = ConstraintMap.stack(n, [problem.A, on_face]).low_rank_if_small()
         wanted = self.soft.measure(Dense(self.target))
         self.box = Box.stack(problem.box, Box.equal(wanted, np.full(rows.size, problem.norm / n)))
 
     def dual(self, centre: Array, epsilon: float) -> _SoftDual:
         G = Dense(centre)
-        about = replace(
-            self.problem, G=G, A=self.A, box=self.box, initial=self.A.measure(G), rtol=1e-12
-        )
-        softness = np.concatenate([np.zeros(self.problem.A.m), epsilon / self.stiffness])
-        return _SoftDual(replace(about, rescaled="no"), softness)
+        about = replace(self.problem, G=G, A=self.A, box=self.box, initial=self.A.measure(G))
+        softness = np.concatenate([np.zeros(self.problem.A.m), epsilon / self.weights])
+        return _SoftDual(replace(about, rtol=1e-12, rescaled="no"), softness)
 
     def judge(self, point: Point, X: Array, centre: Array, epsilon: float) -> tuple[float, float]:
         """The objective at X, and how far from it the optimum can be.
@@ -121,7 +119,7 @@ class Subproblems:
 
     def inner_error(self, point: Point, epsilon: float) -> float:
         """How far Newton's residual moves X, in the proximal problem's own units."""
-        weights = np.concatenate([np.full(self.problem.A.m, 10.0), 1 + self.stiffness / epsilon])
+        weights = np.concatenate([np.full(self.problem.A.m, 10.0), 1 + self.weights / epsilon])
         return float(np.linalg.norm(weights * self.box.ascent(point.y, point.values)))
 
 
@@ -151,8 +149,8 @@ class _ProximalPoint(Iteration):
 
     def _newton_steps(self) -> Iterator[Progress]:
         steps, problem, m = self._steps, self._steps.problem, self._y.size
-        epsilon = float(np.median(steps.stiffness)) if steps.stiffness.size else 1.0
-        y = np.concatenate([self._y, np.zeros(steps.stiffness.size)])
+        epsilon = float(np.median(steps.weights)) if steps.weights.size else 1.0
+        y = np.concatenate([self._y, np.zeros(steps.weights.size)])
         while True:
             centre, loss_before = self._X, self._loss or np.inf
             for count, point in enumerate(Newton().iterate(steps.dual(centre, epsilon), y)):
@@ -162,19 +160,15 @@ class _ProximalPoint(Iteration):
                 is_over = objective > self._objective / 2 or loss <= problem.allowance(objective)
                 if is_over and (met := steps.met(X, values)) is not None:
                     X, objective, loss = met, 0.0, 0.0
-                self._X, self._y, self._objective, self._loss = (
-                    X,
-                    epsilon * point.y[:m],
-                    objective,
-                    loss,
-                )
+                self._X = X
+                self._y = epsilon * point.y[:m]
+                self._objective = objective
+                self._loss = loss
                 self._violation = problem.box.worst_violation(values)
-                yield problem.progress(
-                    values, steps.unit * objective, steps.unit * (objective - loss)
-                )
-                is_solved = steps.inner_error(point, epsilon) < 0.3 * (
-                    np.linalg.norm(X - centre) + TINY
-                )
+                bound = steps.unit * (objective - loss)
+                yield problem.progress(values, steps.unit * objective, bound)
+                moved = np.linalg.norm(X - centre) + TINY
+                is_solved = steps.inner_error(point, epsilon) < 0.3 * moved
                 if is_solved or count == _MOST_NEWTON_STEPS or self._X is not X:
                     break
             # A smaller ε makes the steps converge faster, and each of them harder.

@@ -13,7 +13,7 @@ from numbers import Integral
 import numpy as np
 
 from .._constraints import Box
-from .._core.method import MethodOn
+from .._core.dual_ascent import MethodOn
 from .._core.problem import Dual, Point
 from .._support.types import Array
 from .line_search import E, raise_bound

@@ -23,8 +23,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, bicgstab
 
 from .._core.dense_dual import DenseDual, DensePoint
-from .._core.hessian import Eigenframe
-from .._core.method import MethodOn
+from .._core.dual_ascent import MethodOn
+from .._core.hessian import RotatedConstraints
 from .._core.problem import Point
 from .._support.types import Array
 from .line_search import HALVING, backtrack
@@ -54,7 +54,7 @@ class SmoothingNewton(MethodOn[DenseDual]):
 
 
 def _presentable(dual: DenseDual, point: DensePoint) -> DensePoint:
-    """Near the end, clear the dust that Newton's method leaves on the slack multipliers."""
+    """Near the end, set the multipliers of slack constraints to exactly zero."""
     box = dual.problem.box
     if dual.problem.box.worst_violation(point.values) > dual.problem.rtol:
         return point
@@ -76,15 +76,14 @@ class _Smoothed:
         box = point.dual.problem.box
         self.point, self.epsilon, self._unit = point, epsilon, unit
         self._spectrum = _huber(epsilon, point.eigenvalues)
-        values = point.frame.measure(self._spectrum[0])
+        values = point.seen.measure(self._spectrum[0])
         self.c = c or max(0.3 * float(np.median(self._jacobian_parts[2])), 1e-6)
         z = self.c * point.y + values
         above, below = _huber(epsilon, z - box.upper), _huber(epsilon, box.lower - z)
-        self._pressed = np.where(box.equality, 1.0, above[1] + below[1])
+        self._active = np.where(box.equality, 1.0, above[1] + below[1])
         self._drift = np.where(box.equality, 0.0, below[2] - above[2])
-        equation = np.where(
-            box.equality, box.lower - values, self.c * point.y - above[0] + below[0]
-        )
+        on_bounds = self.c * point.y - above[0] + below[0]
+        equation = np.where(box.equality, box.lower - values, on_bounds)
         self._ridge = _KAPPA * epsilon / max(unit, np.abs(point.y).max())
         self._equation = equation + self._ridge * point.y
         self.merit = float(epsilon**2 + self._equation @ self._equation) / unit**2
@@ -96,23 +95,22 @@ class _Smoothed:
 
         def trial(length: float) -> tuple[_Smoothed, float, float]:
             epsilon = max(self.epsilon + length * shrink, 1e-16 * unit)
-            found = _Smoothed(
-                self.point.dual.at(self.point.y + length * step), epsilon, unit, self.c
-            )
+            moved = self.point.dual.at(self.point.y + length * step)
+            found = _Smoothed(moved, epsilon, unit, self.c)
             return found, self.merit - found.merit, length * self.merit
 
         return backtrack(trial, 10, HALVING)
 
     def _newton_step(self, shrink: float) -> Array:
         """The change in y that goes with changing ε by `shrink`."""
-        (frame, omega, estimate), y, pressed = self._jacobian_parts, self.point.y, self._pressed
-        by_epsilon = self._drift - pressed * frame.measure(self._spectrum[2])
+        (seen, omega, estimate), y, active = self._jacobian_parts, self.point.y, self._active
+        by_epsilon = self._drift - active * seen.measure(self._spectrum[2])
         rhs = -self._equation - shrink * (by_epsilon + self._ridge / self.epsilon * y)
-        plain = self.c * (1 - pressed) + self._ridge + 1e-13
-        diagonal = plain + pressed * estimate
+        plain = self.c * (1 - active) + self._ridge + 1e-13
+        diagonal = plain + active * estimate
 
         def jacobian(h: Array) -> Array:
-            return np.asarray(plain * h + pressed * frame.sandwich(h, omega))
+            return np.asarray(plain * h + active * seen.sandwich(h, omega))
 
         size, shape = np.linalg.norm(rhs) or 1.0, (y.size, y.size)  # SciPy's tests are absolute
         step, _ = bicgstab(
@@ -125,11 +123,11 @@ class _Smoothed:
         return np.asarray(size * np.nan_to_num(step))
 
     @cached_property
-    def _jacobian_parts(self) -> tuple[Eigenframe, Array, Array]:
+    def _jacobian_parts(self) -> tuple[RotatedConstraints, Array, Array]:
         """The eigenvectors and Ω, in float32 where that saves time, and the Hessian's diagonal."""
         dtype = np.float32 if self.point.eigenvalues.size > 300 else float
-        frame, omega = self.point.frame.astype(dtype), self._divided_differences().astype(dtype)
-        return frame, omega, frame.diagonal(omega)
+        seen, omega = self.point.seen.astype(dtype), self._divided_differences().astype(dtype)
+        return seen, omega, seen.diagonal(omega)
 
     def _divided_differences(self) -> Array:
         eigenvalues, (smoothed, slope, _) = self.point.eigenvalues, self._spectrum

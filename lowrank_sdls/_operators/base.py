@@ -57,9 +57,8 @@ class Split(NamedTuple):
         diagonal = self.diagonal.copy()
         diagonal[low] = values
         core = sp.diags_array(self.diagonal[low] - diagonal[low], format="csr")
-        return Split(
-            diagonal, (*self.factors, unit_vectors(diagonal.size, low)), (*self.cores, core)
-        )
+        factor = unit_vectors(diagonal.size, low)
+        return Split(diagonal, (*self.factors, factor), (*self.cores, core))
 
 
 @dataclass(frozen=True, eq=False)

@@ -85,7 +85,7 @@ class Bins:
         return sum(one.nodes.size for groups in self.shares for group in groups for one in group)
 
     def moments(self) -> list[tuple[Array, Array]]:
-        """Pairs of nodes and matrices from which `combine` gives `gram`, for any functions."""
+        """Pairs of nodes and matrices from which `from_moments` gives `gram`, for any functions."""
         found = parallel_map(lambda groups: list(self._moments(groups, self.columns)), self.shares)
         return [pair for share in found for pair in share]
 
@@ -122,7 +122,7 @@ class Bins:
     def _sums(self, functions: Functions, other: Array, weights: Array | None) -> Array:
         def work(groups: list[list[_Bin]]) -> Array:
             shape = len(other), len(self.columns)
-            return combine(functions, self._moments(groups, other, weights), shape)
+            return from_moments(functions, self._moments(groups, other, weights), shape)
 
         total, *others = parallel_map(work, self.shares)
         for one in others:
@@ -161,7 +161,7 @@ class Bins:
         parallel_map(work, self.shares)
 
 
-def combine(
+def from_moments(
     functions: Functions, moments: Iterable[tuple[Array, Array]], shape: tuple[int, int]
 ) -> Array:
     """For each function, the sum of its values at the nodes times their matrices."""

@@ -91,9 +91,8 @@ class DataGram(Operator):
             for values in (data.data - mean[data.indices], np.ones(data.nnz))
         )
         sums, counts = centred.sum(axis=1), stored.sum(axis=1)
-        neither = (
-            data.shape[0] - counts[rows] - counts[cols] + pair_dots(stored, stored, rows, cols)
-        )
+        both = pair_dots(stored, stored, rows, cols)
+        neither = data.shape[0] - counts[rows] - counts[cols] + both
         out = pair_dots(centred, centred, rows, cols) + neither * mean[rows] * mean[cols]
         for i, j in ((rows, cols), (cols, rows)):
             out -= mean[j] * (sums[i] - pair_dots(centred, stored, i, j))

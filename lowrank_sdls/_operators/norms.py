@@ -31,8 +31,8 @@ def frobenius(operator: Operator, rtol: float) -> float:
     stored = rest.tosparse()
     width = sum(term.factor.shape[1] for term in factored)
     if stored is None or (factored and n <= max(FORMABLE, width)):
-        return (
-            swept(operator)[0] if rest.is_external else float(np.linalg.norm(operator.assembled()))
+        return float(
+            swept(operator)[0] if rest.is_external else np.linalg.norm(operator.assembled())
         )
     split = Split(
         np.zeros(n), *(tuple(getattr(t, k) for t in factored) for k in ("factor", "core"))

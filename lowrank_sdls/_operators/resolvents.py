@@ -55,9 +55,8 @@ class Resolvents(Operator):
         out = np.empty((self.n, block.shape[1]))
         for part in chunks(block.shape[1], 1, 128):
             seen = as_complex(self._bins.against(self._resolvents, self.frame @ block[:, part]))
-            out[:, part] = self.frame.T @ self._bins.times(
-                self._resolvents, real_part(seen @ self.cores)
-            )
+            product = self._bins.times(self._resolvents, real_part(seen @ self.cores))
+            out[:, part] = self.frame.T @ product
         return out
 
     def _diagonal(self, index: Array) -> Array:
@@ -86,9 +85,8 @@ class Resolvents(Operator):
         tile = down * (across.max(initial=0) + 1) + across
         order = np.argsort(tile, kind="stable")
         for here in np.split(order, np.flatnonzero(np.diff(tile[order])) + 1) if rows.size else ():
-            (i, at_i), (j, at_j) = (
-                np.unique(index[here], return_inverse=True) for index in (rows, cols)
-            )
+            i, at_i = np.unique(rows[here], return_inverse=True)
+            j, at_j = np.unique(cols[here], return_inverse=True)
             left = (self._rows(i).swapaxes(0, 1) @ self.cores).swapaxes(0, 1).reshape(i.size, -1)
             right = self._rows(j).conj().reshape(j.size, -1)
             out[here] = pair_dots(as_real(left), as_real(right), at_i, at_j)
@@ -101,15 +99,13 @@ class Resolvents(Operator):
         reach = np.diff(frame.indptr)
         first = frame.indptr[:-1][reach == 1]
         at, weights = frame.indices[first], frame.data[first, None]
-        out[reach == 1] = (weights * self._resolvent(self.shifts[at]))[..., None] * self.factor[
-            at, None
-        ]
+        E = weights * self._resolvent(self.shifts[at])
+        out[reach == 1] = E[..., None] * self.factor[at, None]
         for i in np.flatnonzero(reach > 1):
             own = slice(*frame.indptr[i : i + 2])
             at, weights = frame.indices[own], frame.data[own, None]
-            out[i] = as_complex(
-                as_real(weights * self._resolvent(self.shifts[at])).T @ self.factor[at]
-            )
+            E = weights * self._resolvent(self.shifts[at])
+            out[i] = as_complex(as_real(E).T @ self.factor[at])
         return out
 
     def congruent(self, frame: Matrix) -> Operator:

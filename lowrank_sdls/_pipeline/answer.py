@@ -41,11 +41,9 @@ class Answer:
     @classmethod
     def unsolved(cls, call: Call, status: Status, why: str) -> "Answer":
         method = "auto" if call.options.method is None else call.options.method.name
-        draft, y, message = (
-            Draft.unchanged(call),
-            np.zeros(call.constraints.A.m),
-            f"{status.value} {why}",
-        )
+        draft = Draft.unchanged(call)
+        y = np.zeros(call.constraints.A.m)
+        message = f"{status.value} {why}"
         return cls(draft=draft, status=status, message=message, method=method, route="none", y=y)
 
     @classmethod

@@ -101,11 +101,8 @@ class Audit:
         """By a factorisation where that is cheap, by the route's evidence where that suffices,
         and otherwise by a count or probe of X scaled to a correlation matrix."""
         draft, options, floor = self.draft, self.call.options, self.form.floor
-        X = (
-            add(self.call.G, draft.change)
-            if draft.diagonal is None and draft.array is None
-            else draft.operator
-        )
+        is_plain_sum = draft.diagonal is None and draft.array is None
+        X = add(self.call.G, draft.change) if is_plain_sum else draft.operator
         at_hand = X.is_dense or (X.n <= FORMABLE and not X.is_external)
         at_hand &= 16 * X.n**2 <= options.memory
         cheap = at_hand and (draft.array is not None or X.n <= FORMABLE)

@@ -63,7 +63,7 @@ class Negatives:
 
 
 def count_negatives(W: Operator, problem: Problem) -> int:
-    """Look until it is plain whether the count is large or small, or looking gets dear.
+    """Look until it is plain whether the count is large or small, or looking gets costly.
 
     Lanczos cannot see eigenvalues that are tiny beside ‖W‖₂. Scaling the variables to one size,
     which keeps the count, removes one cause of those. For the other, a cluster around zero, a
@@ -73,11 +73,8 @@ def count_negatives(W: Operator, problem: Problem) -> int:
     if (W.rank() or 0) <= min(n // 4, MOST_PAIRS) and (split := W.split()) is not None:
         return count_in_split(split, tau)
     sparse = factorable(W, tau, problem.memory)
-    if (
-        sparse
-        and sparse[0].rest.columns.count <= MOST_PAIRS
-        and (form := diagonalise_as_is(*sparse, tau))
-    ):
+    is_thin = sparse is not None and sparse[0].rest.columns.count <= MOST_PAIRS
+    if sparse and is_thin and (form := diagonalise_as_is(*sparse, tau)):
         return count_in_split(form.split, 0.0)
     norm = problem.norm
     if problem.sizes is not None:

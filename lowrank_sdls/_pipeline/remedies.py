@@ -82,12 +82,8 @@ def _follow(plan: Plan, task: Task, monitor: Monitor) -> Outcome:
         return Outcome.unsolved(problem, Status.INFEASIBLE, method.name, ray)
     outcome = plan.run(monitor)
     # A route's proof, found on combinations of the variables, does not know each one's own scale.
-    if (
-        outcome.ray is None
-        or problem.sizes is None
-        or not task.routes
-        or proves(problem, outcome.ray)
-    ):
+    is_in_doubt = task.routes and problem.sizes is not None
+    if outcome.ray is None or not is_in_doubt or proves(problem, outcome.ray):
         return outcome
     has_next = task.dense_can_take_over and plan.route != task.routes[-1].name
     setback = "rounding made the constraints look contradictory" if has_next else ""
@@ -120,13 +116,13 @@ def with_reconciled_bounds(task: Task, latest: Attempt, retry: Retry) -> Attempt
         if (ray := latest.outcome.ray) is None:
             break
         excess = -given.support(ray)
-        give = np.abs(ray) * given.pressed_size(ray)
-        if not excess < problem.rtol / 2 * give.sum():
+        room = np.abs(ray) * given.active_size(ray)
+        if not excess < problem.rtol / 2 * room.sum():
             break
-        if excess < problem.rtol / 2 * (spared := give * ~_on_exact_diagonal(problem)).sum():
-            give = spared
-        wider = np.minimum(10 * np.maximum(excess / give.sum(), fraction), problem.rtol / 2)
-        fraction = np.where(give > 0, wider, fraction)
+        if excess < problem.rtol / 2 * (spared := room * ~_on_exact_diagonal(problem)).sum():
+            room = spared
+        wider = np.minimum(10 * np.maximum(excess / room.sum(), fraction), problem.rtol / 2)
+        fraction = np.where(room > 0, wider, fraction)
         latest = retry(replace(task, problem=replace(problem, box=given.widened(fraction))))
     return latest
 

@@ -14,7 +14,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from .._core.driver import Outcome
-from .._core.method import Method
+from .._core.dual_ascent import Method
 from .._core.monitor import Monitor, Status
 from .._core.problem import Problem
 from .._core.warm_start import WarmStart
@@ -75,13 +75,10 @@ class Solver:
     def prepare(self, failed: Array | None = None) -> "Task":
         """May raise `Contradiction`. `failed` is as for `standardize`."""
         call, methods = self.inner, self.table.methods
-        form = standardize(
-            call.G, call.diagonal, call.constraints, call.options, self.confine, failed
-        )
+        given = call.G, call.diagonal, call.constraints, call.options
+        form = standardize(*given, self.confine, failed)
         warm = (
-            WarmStart()
-            if call.earlier is None
-            else warm_start_from(call.earlier, call.constraints, form)
+            warm_start_from(call.earlier, call.constraints, form) if call.earlier else WarmStart()
         )
         if (method := call.options.method) and (why := self.objection(method, form.problem)):
             names = [name for name in methods if not self.objection(methods[name], form.problem)]
@@ -115,9 +112,8 @@ class Solver:
         call, problem, solution = self.inner, form.problem, outcome.solution
         converged, rtol = outcome.status is Status.CONVERGED, call.options.rtol
         audit = partial(Audit, call, form, outcome)
-        draft = partial(
-            draft_of, call, form, solution, exact_diagonal=converged or self.always_valid
-        )
+        is_valid = converged or self.always_valid
+        draft = partial(draft_of, call, form, solution, exact_diagonal=is_valid)
         distance = float(np.sqrt(2 * (outcome.objective + problem.offset)))
         if (H := call.options.entry_weights) is not None:
             distance /= H.max() or 1.0
@@ -180,9 +176,8 @@ class Task:
         if plan.memory <= self.problem.memory:
             return plan
         what = f"The {plan.route} route ({plan.reason})"
-        return replace(
-            plan, refusal=too_large(plan.memory, self.problem.memory, what, self.ways_out)
-        )
+        refusal = too_large(plan.memory, self.problem.memory, what, self.ways_out)
+        return replace(plan, refusal=refusal)
 
     @property
     def advice(self) -> str:
@@ -197,18 +192,18 @@ class Task:
         return "Lower the floor, solve a smaller part, or raise max_memory."
 
     @cached_property
-    def framed(self) -> Problem:
+    def low_rank(self) -> Problem:
         """The problem with constraints on few entries as low-rank ones, unless it is large and
         sparse: its components and its count are easier to see without."""
         G = self.problem.G
         is_sparse = G.n > SMALL and G.is_sparse
-        return self.problem if is_sparse else self.problem.with_few_entries_framed()
+        return self.problem if is_sparse else self.problem.low_rank_if_small()
 
     def after(self, route: str, setback: str = "") -> "Task":
         """The task as the routes further down see it, once this one has given up."""
         place = [each.name for each in self.routes].index(route)
         rest = replace(self, routes=self.routes[place + 1 :], setback=setback)
-        vars(rest).update(framed=self.framed, negatives=self.negatives)  # what has been learnt
+        vars(rest).update(low_rank=self.low_rank, negatives=self.negatives)  # what has been learnt
         return rest
 
     @property
@@ -243,4 +238,4 @@ class Task:
 
     @cached_property
     def negatives(self) -> Negatives:
-        return Negatives(self.framed)
+        return Negatives(self.low_rank)

@@ -95,7 +95,7 @@ class Face:
             block = dense(block) - self.basis @ cross(self.basis, block)
         return block
 
-    def silences(self, A: ConstraintMap, rng: np.random.Generator) -> Array:
+    def vanishing(self, A: ConstraintMap, rng: np.random.Generator) -> Array:
         """Which constraints are zero on the whole face, as some random vectors tell."""
         probes = self.deviations[:, None] * rng.standard_normal((A.n, 4))
         anywhere = A.congruent(sp.diags_array(self.deviations)).norms()
@@ -108,7 +108,7 @@ class Face:
             return replace(part, frame=self.project(part.frame))
 
         if self._fill > 4 * self.basis.shape[1]:
-            A = A.with_few_entries_framed()
+            A = A.low_rank_if_small()
         return ConstraintMap.of(A.n, A.m, [each(part) for part in A.parts])
 
 

@@ -80,25 +80,21 @@ class FixedBlocks:
 
         # An eigenvalue λ moves the optimum by √λ, and a negative one shows the data's rounding.
         negligible = max(8 * EPS * members.size * values[-1], (min(self._rtol, 1e-6) / 4) ** 2)
-        zero = int(
-            np.count_nonzero(values <= max(negligible, min(-_ROUNDED * values[0], self._rtol)))
-        )
+        level = max(negligible, min(-_ROUNDED * values[0], self._rtol))
+        zero = int(np.count_nonzero(values <= level))
         near = int(np.count_nonzero(values < _NEARLY_SINGULAR))
         if zero:
             singular, Z = _made_singular(block, vectors[:, :zero])
             for bounds in (found.box.lower, found.box.upper):
                 bounds[involved] += (singular - block)[i, j] * units
-            pressure = (Z @ Z.T)[i, j]
-            infinite = np.abs(pressure) > 1e-12
-            found.unbounded[involved[infinite]] = np.sign(pressure[infinite])
+            direction = (Z @ Z.T)[i, j]
+            infinite = np.abs(direction) > 1e-12
+            found.unbounded[involved[infinite]] = np.sign(direction[infinite])
             found.null_vectors.append(in_x(Z))
-        elif 0 < near <= _MOST_IMPLIED and np.all(
-            found.box.lower[involved] == found.box.upper[involved]
-        ):
+        elif 0 < near <= _MOST_IMPLIED and found.box.take(involved).equality.all():
             Z, (a, b) = vectors[:, :near], np.triu_indices(near)
-            weights = (Z[i][:, a] * Z[j][:, b] + Z[j][:, a] * Z[i][:, b]).T / (
-                units * (1 + (i == j))
-            )
+            products = Z[i][:, a] * Z[j][:, b] + Z[j][:, a] * Z[i][:, b]
+            weights = products.T / (units * (1 + (i == j)))
             places = np.repeat(np.arange(a.size), i.size), np.tile(involved, a.size)
             combination = sp.csr_array((weights.ravel(), places), (a.size, found.unbounded.size))
             terms = Terms.one_each(self._part.n, in_x(Z), a, b)
@@ -138,9 +134,7 @@ def _simplicial_cliques(graph: Matrix) -> Iterator[Array]:
         members = np.sort(
             np.append(graph.indices[graph.indptr[vertex] : graph.indptr[vertex + 1]], vertex)
         )
-        around = np.concatenate(
-            [graph.indices[graph.indptr[i] : graph.indptr[i + 1]] for i in members]
-        )
+        around = graph[members].indices
         if np.isin(around, members).sum() == members.size * (members.size - 1):
             done[members[degree[members] == degree[vertex]]] = True
             yield members

@@ -41,12 +41,12 @@ def _zero_variances(constraints: ConstraintSet, found: Presolved, at_floor: Arra
         (-1, box.lower, given.lower, box.lower_size),
     ):
         # A bound whose size is not its own magnitude was taken for zero.
-        is_blurred = (size > np.abs(own)) | (constraints.offset != 0)
-        blur = np.where(is_blurred, constraints.noise, 0.0) + 8 * EPS * np.abs(at_floor)
-        suspects = (sign * bound <= blur) & (signs != -sign)
+        is_inexact = (size > np.abs(own)) | (constraints.offset != 0)
+        noise = np.where(is_inexact, constraints.noise, 0.0) + 8 * EPS * np.abs(at_floor)
+        suspects = (sign * bound <= noise) & (signs != -sign)
         for part in constraints.A.parts:
             for chosen, vectors in _definite(part, suspects, signs, sign):
-                if (below := chosen[sign * bound[chosen] < -blur[chosen]]).size:
+                if (below := chosen[sign * bound[chosen] < -noise[chosen]]).size:
                     i = below[0]
                     least = f"the floor alone gives {at_floor[i]:g}" if at_floor[i] else None
                     raise ValueError(

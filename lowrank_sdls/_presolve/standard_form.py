@@ -51,7 +51,7 @@ class StandardForm:
         return self.problem.box.admissible(y[self.kept] * self.norms)
 
     def to_caller(self, y: Array) -> Array:
-        """Multipliers in the caller's scaling, each on the constraint whose bound it presses."""
+        """Multipliers in the caller's scaling, each on the constraint whose bound is active."""
         m, combination = self.presolved.unbounded.size, self.presolved.combination
         whole = np.bincount(self.kept, y / self.norms, m + combination.shape[0]).astype(float)
         own = whole[:m] + whole[m:] @ combination
@@ -101,11 +101,8 @@ def standardize(
     if weighting is not None:
         G, A = G.congruent(weighting.root), A.congruent(weighting.inverse_root)
         null_vectors = [weighting.inverse_root @ block for block in null_vectors]
-        diagonal = (
-            diagonal * weighting.root.diagonal() ** 2
-            if sp.issparse(weighting.root)
-            else G.diagonal()
-        )
+        root = weighting.root
+        diagonal = diagonal * root.diagonal() ** 2 if sp.issparse(root) else G.diagonal()
     unprojected, negatives = G, 0 if options.assume_psd else G.negative_bound()
     weighted_sizes, norms = _weighted(sizes, weighting), A.norms()
     confined = Confinement(G, A, diagonal, initial, norms, weighted_sizes, Diag(np.zeros(n)))
@@ -153,18 +150,8 @@ def standardize(
         null_vectors=None if face is None else face.basis,
         resolution=float(weighted_sizes.min() / weighted_sizes.max()) if careful else 1.0,
     )
-    return StandardForm(
-        problem,
-        floor,
-        sizes,
-        weighting,
-        unprojected,
-        confined,
-        presolved,
-        kept,
-        norms,
-        fixed_diagonal,
-    )
+    back = confined, presolved, kept, norms, fixed_diagonal
+    return StandardForm(problem, floor, sizes, weighting, unprojected, *back)
 
 
 def _weighted(sizes: Array, weighting: Weighting | None) -> Array:
@@ -183,16 +170,13 @@ def _check_vanished(
     constraints: ConstraintSet, presolved: Presolved, vanished: Array, rtol: float
 ) -> None:
     """A constraint whose matrix is zero, or has become so on the face, must allow zero."""
-    broken = np.flatnonzero(
-        vanished & (presolved.box.violation(np.zeros(vanished.size)) > rtol / 2)
-    )
+    excludes_zero = presolved.box.violation(np.zeros(vanished.size)) > rtol / 2
+    broken = np.flatnonzero(vanished & excludes_zero)
     if not broken.size:
         return
     if constraints.A.norms()[broken[0]] == 0:
         raise ValueError(
             f"{constraints.describe(broken[:1])} is zero for every X, and its bounds exclude zero"
         )
-    involved = np.concatenate(
-        [broken[:1], np.setdiff1d(np.flatnonzero(presolved.unbounded), broken[:1])]
-    )
+    involved = np.append(broken[0], np.setdiff1d(np.flatnonzero(presolved.unbounded), broken[0]))
     raise Contradiction(involved, "The first is zero in every X that the others allow.")

@@ -88,9 +88,8 @@ def _refuse_text(values: Any, column: Any, name: str) -> None:
 def _as_floats(value: Any, name: str) -> Matrix:
     if sp.issparse(value):
         require_real(value.dtype, name)
-        array = sp.csr_array(
-            value.reshape(-1, 1) if value.ndim == 1 else value, dtype=float, copy=True
-        )
+        matrix = value.reshape(-1, 1) if value.ndim == 1 else value
+        array = sp.csr_array(matrix, dtype=float, copy=True)
         array.sum_duplicates()
         array.eliminate_zeros()
         return array
@@ -159,11 +158,8 @@ class Space:
     def positions(self, keys: Any, name: str) -> Array:
         """Indices from labels or positions. Integers are labels if any label is an integer."""
         if self.labels is not None:
-            single = (
-                np.ndim(keys) == 0
-                if not isinstance(keys, list | tuple)
-                else (isinstance(keys, tuple) and depth(self.labels) > 1)
-            )
+            is_nested = isinstance(keys, tuple) and depth(self.labels) > 1
+            single = is_nested if isinstance(keys, list | tuple) else np.ndim(keys) == 0
             pandas, keys = import_pandas(), [keys] if single else keys
             if not isinstance(keys, pandas.MultiIndex):  # which would pad tuples of unequal depth
                 keys = pandas.Index(keys, tupleize_cols=False).infer_objects()

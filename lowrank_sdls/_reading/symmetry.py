@@ -45,10 +45,8 @@ def read_symmetric(
     if matrix.nnz == np.count_nonzero(diagonal):
         return Diag(diagonal), kept
     if matrix.nnz < 2**31:  # half the index traffic in each product
-        matrix.indices, matrix.indptr = (
-            matrix.indices.astype(np.int32),
-            matrix.indptr.astype(np.int32),
-        )
+        matrix.indices = matrix.indices.astype(np.int32)
+        matrix.indptr = matrix.indptr.astype(np.int32)
     return Sparse(matrix), kept
 
 

@@ -55,11 +55,8 @@ def shape_hint(frame: Any) -> str:
         return " If its first column is data, read it without index_col."
     axes = {"rows": frame.index, "columns": frame.columns}
     for (side, longer), shorter in zip(axes.items(), reversed(axes.values()), strict=True):
-        if (
-            len(longer) > len(shorter) > 0
-            and not _is_default(shorter)
-            and _texts(shorter).isin(_texts(longer)).all()
-        ):
+        is_labelled = len(longer) > len(shorter) > 0 and not _is_default(shorter)
+        if is_labelled and _texts(shorter).isin(_texts(longer)).all():
             return f" Only its {side} have {listed(longer[~_texts(longer).isin(_texts(shorter))])}."
     if width == height + 1 and frame.columns.inferred_type == "string":
         return (

@@ -19,9 +19,8 @@ class DenseRoute(Route):
     def plan(self, task: Task) -> Plan:
         reason = _reason(task)
         run = partial(_solve, task, reason)
-        return task.within_memory(
-            Plan(self.name, reason, task.dense_memory, run, task.dense_seconds)
-        )
+        plan = Plan(self.name, reason, task.dense_memory, run, task.dense_seconds)
+        return task.within_memory(plan)
 
 
 def _solve(task: Task, reason: str, monitor: Monitor) -> Outcome:
@@ -29,7 +28,7 @@ def _solve(task: Task, reason: str, monitor: Monitor) -> Outcome:
         cost = f"needs about {format_bytes(task.dense_memory)} and may take many minutes"
         why = f"{reason}. {task.advice}".rstrip()
         logger.warning("Starting a dense solve of size %d, which %s, because %s", n, cost, why)
-    return solve_densely(task.framed, task.warm_start.y, monitor, task.options.method)
+    return solve_densely(task.low_rank, task.warm_start.y, monitor, task.options.method)
 
 
 def _reason(task: Task) -> str:
@@ -41,5 +40,5 @@ def _reason(task: Task) -> str:
         return "eigensolver='dense'"
     if task.is_small:
         return f"n = {task.problem.G.n} is small"
-    rank = task.framed.A.rank
+    rank = task.low_rank.A.rank
     return task.negatives.describe() + (f", with constraints of rank {rank:,}" if rank else "")

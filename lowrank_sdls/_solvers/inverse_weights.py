@@ -52,7 +52,7 @@ class InverseWeights(Solver):
 
     def __init__(self, call: Call, table: Table) -> None:
         super().__init__(call, table)
-        if call.options.max_condition or not call.options.form.is_free:
+        if call.options.max_condition or call.options.form.keyword:
             other = "max_condition" if call.options.max_condition else call.options.form
             raise ValueError(
                 f"weights='inverse' does not go with {other}. Pass weights=1/variances."
@@ -80,9 +80,8 @@ class InverseWeights(Solver):
         self._whitening, coordinates = _whitened(gram, 16 * EPS * (abs(call.diagonal) @ (U * U)))
         size, rtol = len(coordinates), call.options.rtol
         A, box = A.seen_in(size, lambda _: coordinates), call.constraints.box
-        if (
-            stuck := np.flatnonzero((A.norms() == 0) & (box.violation(np.zeros(A.m)) > rtol / 2))
-        ).size:
+        excludes_zero = box.violation(np.zeros(A.m)) > rtol / 2
+        if (stuck := np.flatnonzero((A.norms() == 0) & excludes_zero)).size:
             raise ValueError(
                 f"{call.constraints.describe(stuck, 3)} cannot be met: under weights='inverse', "
                 "what has no variance in G keeps none. Give G specific variances, or use other "
@@ -102,11 +101,9 @@ class InverseWeights(Solver):
 
     def result(self, answer: Answer) -> Result:
         """At full size, with the promises measured again."""
-        call, S, converged = (
-            self.call,
-            answer.draft.operator.toarray(),
-            answer.status is Status.CONVERGED,
-        )
+        call = self.call
+        S = answer.draft.operator.toarray()
+        converged = answer.status is Status.CONVERGED
         core = symmetrized(self._whitening @ (S - np.eye(len(S))) @ self._whitening.T)
         change = Factored(self._product, core)
         answer = replace(
@@ -133,7 +130,7 @@ def _on_vectors(A: ConstraintMap) -> ConstraintMap:
             f"weights='inverse' takes constraints of low rank, or on the entries of up to "
             f"{_MOST_VARIABLES:,} variables, and these involve {count:,}. Pass weights=1/variances."
         )
-    return ConstraintMap.of(A.n, A.m, [part.framed() for part in A.parts])
+    return ConstraintMap.of(A.n, A.m, [part.low_rank() for part in A.parts])
 
 
 def _draft(call: Call, change: Factored, converged: bool) -> Draft:

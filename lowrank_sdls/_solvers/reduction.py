@@ -43,8 +43,8 @@ class ReductionRoute(Route):
             return None
         seconds = (10 * n * size**2 + 100 * size**3) / FLOPS
         if seconds > 1 and problem.negatives == 0 and problem.A.is_low_rank:
-            rival = task.after(self.name).plan()
-            if rival.refusal is None and rival.seconds < seconds:
+            other = task.after(self.name).plan()
+            if other.refusal is None and other.seconds < seconds:
                 return None
         reason = (
             f"G − floor is a multiple of I plus low rank, which leaves a problem of size {size}"
@@ -62,7 +62,7 @@ def _without_traces(A: ConstraintMap) -> tuple[Array, ConstraintMap]:
             if core.shape[0] == core.nnz == A.n and np.ptp(core.diagonal()) == 0:
                 multiples[i] = core.diagonal()[0]
     rest = A.scaled(1.0 * (multiples == 0)).take(np.arange(A.m)) if multiples.any() else A
-    return multiples, rest.with_few_entries_framed()
+    return multiples, rest.low_rank_if_small()
 
 
 def _solve(task: Task, multiples: Array, rest: ConstraintMap, monitor: Monitor) -> Outcome:

@@ -19,7 +19,7 @@ from .models.factors.solver import FittedFactors
 from .models.loadings.solver import KeptLoadings
 from .pattern.solver import KeptPattern
 from .reduction import ReductionRoute
-from .resolvent.route import StructuredRoute
+from .resolvent.route import ResolventRoute
 
 TABLE = Table(
     # The first that the options ask for is taken, and the last takes any call.
@@ -30,7 +30,7 @@ TABLE = Table(
         ComponentsRoute(),
         SubspaceRoute(),
         PartialRoute(),
-        StructuredRoute(),
+        ResolventRoute(),
         DenseRoute(),
     ),
     methods={

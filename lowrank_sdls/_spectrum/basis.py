@@ -11,25 +11,25 @@ _WELL_CONDITIONED = 1e-3
 
 
 class Basis:
-    """V = [anchors @ transform, free], and `projected` = VᵀAV.
+    """V = [fixed @ transform, free], and `projected` = VᵀAV.
 
-    The anchors stay in the basis for good. When they are far from dependent they are never
+    The fixed columns stay in the basis for good. When they are far from dependent they are never
     copied, so sparse portfolios stay sparse and a factor model's loadings are held once.
     AV is not stored: a residual costs a fresh product, and so cannot drift.
     """
 
-    def __init__(self, operator: Operator, anchors: tuple[Matrix, ...] = ()) -> None:
+    def __init__(self, operator: Operator, fixed: tuple[Matrix, ...] = ()) -> None:
         self.operator = operator
-        self._anchors = Columns(operator.n, anchors)
-        self._transform, least = whitening(self._anchors.gram(), 0.0)
+        self._columns = Columns(operator.n, fixed)
+        self._transform, least = whitening(self._columns.gram(), 0.0)
         if least < _WELL_CONDITIONED:
-            self._anchors = Columns(operator.n, (span(self._anchors.toarray()),))
-            self._transform = np.eye(self._anchors.count)
+            self._columns = Columns(operator.n, (span(self._columns.toarray()),))
+            self._transform = np.eye(self._columns.count)
         self._fixed = self._transform.shape[1]
         self._free = np.empty((operator.n, 0))
         self._previous: Array = np.empty((self._fixed, 0))
-        on_anchors = operator.project(self._anchors)
-        self.projected = symmetrized(self._transform.T @ on_anchors @ self._transform)
+        on_fixed = operator.project(self._columns)
+        self.projected = symmetrized(self._transform.T @ on_fixed @ self._transform)
 
     @property
     def size(self) -> int:
@@ -39,14 +39,14 @@ class Basis:
         """VᵀB, where None stands for the identity."""
         if block is None:
             return self.lift(np.eye(self.size)).T
-        on_anchors = self._transform.T @ self._anchors.against(block)
-        return np.vstack([on_anchors, cross(self._free, block)])
+        on_fixed = self._transform.T @ self._columns.against(block)
+        return np.vstack([on_fixed, cross(self._free, block)])
 
     def lift(self, coordinates: Array) -> Array:
         """VC."""
         out: Array = self._free @ coordinates[self._fixed :]
         if self._fixed:
-            out += self._anchors.times(self._transform @ coordinates[: self._fixed])
+            out += self._columns.times(self._transform @ coordinates[: self._fixed])
         return out
 
     def inside(self, block: Array) -> Array:
@@ -66,7 +66,7 @@ class Basis:
         return int(new.shape[1])
 
     def restart(self, current: Array) -> None:
-        """Shrink to the anchors, the `current` vectors and those of the last call.
+        """Shrink to the fixed columns, the `current` vectors and those of the last call.
 
         Keeping the previous vectors gives the three-term recurrence of Knyazev's (2001) LOBPCG.
         """

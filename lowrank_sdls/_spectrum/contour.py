@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.types import Array
+from .._support.types import TINY, Array
 
 REACH = 4
 """b is at least this many times the depth of the lowest eigenvalue, and ε."""
@@ -40,6 +40,13 @@ def positive_side(values: Array, mu: Array | float) -> Array:
     """φ(t) = t + ψ(t) = ψ(−t) for ε² = 4μ, without cancellation."""
     larger = (np.abs(values) + np.sqrt(values**2 + 4 * mu)) / 2
     return np.asarray(np.where(values > 0, larger, mu / larger))
+
+
+def divided_differences(values: Array, mu: float) -> Array:
+    """Those of φ between the values on the last axis; for μ = 0, those of max(t, 0)."""
+    phi = positive_side(values, mu) if mu else np.maximum(values, 0.0)
+    r = np.sqrt(values**2 + 4 * mu) if mu else np.abs(values) + TINY
+    return np.asarray((phi[..., None, :] + phi[..., None]) / (r[..., None, :] + r[..., None]))
 
 
 def contour(epsilon: float, b: float, error: float) -> Contour:

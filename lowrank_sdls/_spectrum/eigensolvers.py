@@ -103,14 +103,14 @@ def short_probe(operator: Operator, width: int, search: Search) -> Array:
     operator, dtype = search.roughly(operator)
     starts: Array = search.rng.standard_normal((operator.n, width)).astype(dtype)
     tau = search.tau if dtype is float else max(search.tau, 1e-5 * search.norm)
-    steps = _SHORT_PROBE // (2 if operator.is_dense else 1)  # dense products are dear
+    steps = _SHORT_PROBE // (2 if operator.is_dense else 1)  # dense products are costly
     return probe_from(operator, tau, starts, lambda _: 1e-4, steps).directions
 
 
 def deflated(operator: Operator, ritz: Ritz, search: Search) -> Operator:
     """The operator with its known negative pairs moved well above zero."""
-    lift = search.norm - ritz.values[: ritz.count]
-    return add(operator, Factored.weighted(ritz.vectors[:, : ritz.count], lift))
+    shifts = search.norm - ritz.values[: ritz.count]
+    return add(operator, Factored.weighted(ritz.vectors[:, : ritz.count], shifts))
 
 
 def lapack(operator: Operator, start: Array, guards: int, tolerance: float, search: Search) -> Ritz:
@@ -137,9 +137,7 @@ def restarted_lanczos(
         values = values[: count + guards]
         ritz = Ritz.of(operator, values, basis.lift(coordinates), search.rounding)
         # Guards get one short sweep, and only while their error bars reach below zero.
-        guard_goals = (
-            values[count:] + search.tau if sweep == 0 else np.full(values.size - count, np.inf)
-        )
+        guard_goals = values[count:] + (np.inf if sweep else search.tau)
         chosen = np.flatnonzero(ritz.errors > np.append(np.full(count, tolerance), guard_goals))
         if not chosen.size:
             break

@@ -80,7 +80,8 @@ def estimate_spectrum(
     for alpha, beta in zip(*lanczos_runs(operator, rng, steps, dtype), strict=True):
         shares = []
         for length in (*lengths[:-1], steps):
-            nodes, vectors = _tridiagonal_eigh(alpha[:length], beta[: length - 1])
+            T = np.diag(alpha[:length]) + np.diag(beta[: length - 1], -1)
+            nodes, vectors = np.linalg.eigh(T)
             weights, below = vectors[0] ** 2, int(np.count_nonzero(nodes < -tau))
             shares.append(weights[:below].sum())
         doubtful = weights * (np.abs(beta[-1] * vectors[-1]) > np.abs(nodes + tau))
@@ -102,11 +103,6 @@ def extreme_eigenvalues(
         for i in (0, length - 1)
     )
     return float(least), float(greatest)
-
-
-def _tridiagonal_eigh(diagonal: Array, beside: Array) -> tuple[Array, Array]:
-    nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside, -1))
-    return nodes, vectors
 
 
 def count_by_factorising(array: Array) -> int:

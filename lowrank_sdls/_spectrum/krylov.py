@@ -4,7 +4,7 @@ The probe runs CG on (A + τI)x = b for Gaussian b. A direction of negative curv
 eigenvalue below −τ. Without one, every Ritz value lies above −τ, so each residual polynomial
 is at least 1 in size at any eigenvalue below it: the residual can never get smaller than b's
 component along that eigenvector. That component is a standard normal number. Hence a residual
-below δ rules the eigenvalue out except with probability δ, however many eigenvalues crowd
+below δ rules the eigenvalue out except with probability δ, however many eigenvalues cluster
 around zero and whether or not they are repeated. The least residual over the Krylov space,
 (Σ_k ‖r_k‖⁻²)^(−1/2), obeys the same bound and gets there sooner. With k starts that all reach δ,
 the probability is δᵏ, so where columns come cheap, several starts halve the number of steps.
@@ -59,15 +59,16 @@ def conjugate_gradients(
         x, r, p, product = map(block.new, (out.columns[:, part], start, start, start))
         squares = column_dots(start, start).astype(float)
         history = 1 / np.maximum(squares, TINY)  # Σ ‖r_k‖⁻²
-        bent, divisor, trend = np.zeros(live.size, bool), np.ones(live.size), np.zeros(live.size)
+        negative = np.zeros(live.size, bool)
+        divisor, trend = np.ones(live.size), np.zeros(live.size)
         for step in range(steps + 1):
             reached = (
                 goal(step) ** 2 >= 1 / history if callable(goal) else squares <= goal[live] ** 2
             )
-            if (ended := reached | bent | (step == steps)).any():
-                found = np.where(bent, block.columns(p), block.columns(x))
+            if (ended := reached | negative | (step == steps)).any():
+                found = np.where(negative, block.columns(p), block.columns(x))
                 out.columns[:, live[ended]] = found[:, ended]
-                out.converged[live[reached & ~bent]] = out.indefinite[live[bent]] = True
+                out.converged[live[reached & ~negative]] = out.indefinite[live[negative]] = True
                 scalars: tuple[Array, ...] = live, squares, history, divisor, trend
                 live, squares, history, divisor, trend = (array[~ended] for array in scalars)
                 x, r, p, product = block.keep(~ended, x, r, p, product)
@@ -76,15 +77,15 @@ def conjugate_gradients(
             checkpoint()
             block.multiply(p, product)
             curvature = block.add_and_dot(shifts[live], p, product, p)
-            bent = curvature <= 0
-            length = np.divide(squares, curvature, out=np.zeros_like(squares), where=~bent)
+            negative = curvature <= 0
+            length = np.divide(squares, curvature, out=np.zeros_like(squares), where=~negative)
             block.combine(length, p, 1.0, x)
             previous, squares = squares, block.add_and_dot(-length, product, r, r)
             trend += further * divisor
             divisor += length * trend
             trend *= squares / previous
             history += divisor**2 / np.maximum(squares, 1e-200)
-            block.combine(1.0 * ~bent, r, np.where(bent, 1.0, squares / previous), p)
+            block.combine(1.0 * ~negative, r, np.where(negative, 1.0, squares / previous), p)
 
     on_blocks(run, operator, rhs, basis)
     return out

@@ -78,9 +78,8 @@ def lanczos_runs(
     negligible = float(np.finfo(dtype).eps ** 0.7)
 
     def run(block: Block, part: slice) -> Array:
-        return np.array(
-            list(islice(lanczos_steps(block, start[:, part], negligible), steps)), float
-        )
+        entries = islice(lanczos_steps(block, start[:, part], negligible), steps)
+        return np.array(list(entries), float)
 
     alpha, beta = np.concatenate(on_blocks(run, operator, start), axis=2).transpose(1, 2, 0)
     return alpha, beta

@@ -161,6 +161,5 @@ class ShiftedSolver:
         return out
 
     def _factorised(self, rung: int) -> Factors:
-        return (
-            Factors.of(self._parts.matrix(self._tau * _RUNG**rung), self._ordering) or self._first
-        )
+        shifted = self._parts.matrix(self._tau * _RUNG**rung)
+        return Factors.of(shifted, self._ordering) or self._first

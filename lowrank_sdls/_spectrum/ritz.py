@@ -63,7 +63,7 @@ def jacobi_davidson(
 
 
 def davidson(diagonal: Array, ritz: Ritz, chosen: Array, least: float) -> Array:
-    """(D − λ)⁻¹r: the exact correction for diagonal plus low rank, if the factors are anchored."""
+    """(D − λ)⁻¹r: exact for diagonal plus low rank, if the basis holds the factors."""
     out = np.take(ritz.residuals, chosen, axis=1)
     shifts = np.maximum(-ritz.values[chosen], 0.0)
     for part in chunks(*out.shape):

@@ -27,7 +27,7 @@ class Ordering(NamedTuple):
 def affordable_ordering(pattern: Matrix, memory: float, tallest: int = TALLEST) -> Ordering | None:
     """A fill-reducing order for a symmetric pattern, or None if L would be too large."""
     links = sp.csr_array(pattern, dtype=bool)
-    if links.shape[0] > max(tallest, 2 * _CELLS) and _tangle(links) > tallest:
+    if links.shape[0] > max(tallest, 2 * _CELLS) and _fill_if_expander(links) > tallest:
         return None
     order, counts = _counted(links)
     if counts.max() > tallest or ENTRY_BYTES * counts.sum() > memory:
@@ -41,7 +41,7 @@ def for_superlu(matrix: Matrix) -> Any:
     return matrix
 
 
-def _tangle(links: Matrix) -> float:
+def _fill_if_expander(links: Matrix) -> float:
     """A low estimate of L's tallest column if the graph is like a random one, and else zero.
 
     Ordering such a graph can take hours, so look first at a few hundred connected cells. If those

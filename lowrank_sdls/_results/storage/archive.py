@@ -89,11 +89,8 @@ def _array(raw: Array) -> Array | None:
     if not head.getvalue().startswith(np.lib.format.MAGIC_PREFIX):
         return None
     version = np.lib.format.read_magic(head)
-    read = (
-        np.lib.format.read_array_header_1_0
-        if version[0] == 1
-        else np.lib.format.read_array_header_2_0
-    )
+    npy = np.lib.format
+    read = npy.read_array_header_1_0 if version[0] == 1 else npy.read_array_header_2_0
     shape, fortran, dtype = read(head)
     if dtype.kind not in "biuf":
         return None

@@ -138,10 +138,8 @@ class Reader:
         major, minor = (rows, cols) if kind is sp.csr_array else (cols, rows)
         data, indices, starts = record["parts"]
         data = self.array(data, (None,))
-        indices, starts = (
-            self.array(indices, data.shape, "i"),
-            self.array(starts, (major + 1,), "i"),
-        )
+        indices = self.array(indices, data.shape, "i")
+        starts = self.array(starts, (major + 1,), "i")
         in_order = starts[0] == 0 and starts[-1] == data.size and np.all(starts[:-1] <= starts[1:])
         expect(in_order, "a sparse array's pointers are out of order")
         expect(
@@ -194,10 +192,8 @@ class Reader:
                 raise ValueError(f"an operator is of the unknown kind {kind!r:.40}")
 
     def _resolvents(self, record: dict[str, Any], n: int | None) -> Resolvents:
-        factor, parts = (
-            self.array(record["factor"], (None, None)),
-            self.array(record["poles"], (2, None)),
-        )
+        factor = self.array(record["factor"], (None, None))
+        parts = self.array(record["poles"], (2, None))
         (rows, k), poles = factor.shape, parts[0] + 1j * parts[1]
         expect(poles.size and k and poles.imag.min() > 0, "a pole is not above the real axis")
         parts = self.array(record["cores"], (2, poles.size, k, k))

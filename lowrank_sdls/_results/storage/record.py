@@ -179,9 +179,8 @@ def _labels(record: Any, count: int) -> Labels:
 
 
 def _history(reader: Reader, name: Any, *, finite: bool) -> tuple[Step, ...]:
-    table = reader.array(
-        name, (None,) if reader.is_empty(name) else (None, len(_STEP)), finite=finite
-    )
+    shape = (None,) if reader.is_empty(name) else (None, len(_STEP))
+    table = reader.array(name, shape, finite=finite)
     rows = (dict(zip(_STEP, row, strict=True)) for row in table.tolist())
     return tuple(
         Step(i + 1, **row | {"nmatvec": int(row["nmatvec"])}) for i, row in enumerate(rows)
@@ -208,19 +207,17 @@ def _summary(reader: Reader, header: dict[str, Any], space: Space) -> Summary:
 def _warm_start(reader: Reader, header: dict[str, Any], n: int) -> WarmStart:
     vectors, probe = header["vectors"], header["clearance"]
     if probe is not None:
-        tau, lift, signature = probe
+        tau, shift, signature = probe
         expect(0 < typed(tau, float) < math.inf, "a probe's level is not positive")
-        probe = ProbeRecord(tau, reader.array(lift, (n, None)), reader.array(signature, (n,)))
+        probe = ProbeRecord(tau, reader.array(shift, (n, None)), reader.array(signature, (n,)))
     vectors = None if vectors is None else reader.array(vectors, (n, None))
     panels = header.get("panels")
     return WarmStart(None, vectors, probe, panels and _multiplier(reader, panels, n))
 
 
 def _multiplier(reader: Reader, record: dict[str, Any], n: int) -> Multiplier:
-    members, gains = (
-        reader.array(record["members"], (None, n), "b"),
-        reader.array(record["gains"], (n,)),
-    )
+    members = reader.array(record["members"], (None, n), "b")
+    gains = reader.array(record["gains"], (n,))
     expect(np.all((gains > 0) & (gains < 1e3)), "a step is out of range")
     shape = int(np.count_nonzero(members)), PANEL_WIDTH
     return Multiplier(members != 0, reader.array(record["rows"], shape, floats=np.float32), gains)

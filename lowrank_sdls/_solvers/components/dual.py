@@ -9,9 +9,10 @@ from ..._core.problem import Dual, Point, Problem, Solution, quadratic_part
 from ..._core.quadratic_model import Hessian
 from ..._operators import Sparse
 from ..._spectrum.certify import BY_EIGENVALUES, Evidence
+from ..._spectrum.contour import divided_differences
 from ..._support.eigen import is_graded
 from ..._support.threads import parallel_map
-from ..._support.types import EPS, TINY, Array
+from ..._support.types import EPS, Array
 from .batched import Batches, flatten, positive_parts
 
 BLOCK_BYTES = 130
@@ -27,7 +28,7 @@ class BlockPoint(Point):
     def hessian(self) -> Hessian:
         A, batches = self.dual.matrix, self.dual.batches
         vectors = [pair[1] for pair in self.spectra]
-        omegas = [_divided_differences(values) for values, _ in self.spectra]
+        omegas = [divided_differences(values, 0.0) for values, _ in self.spectra]
 
         def sandwich(job: tuple[Array, Array, Array]) -> Array:
             P, omega, H = job
@@ -42,15 +43,8 @@ class BlockPoint(Point):
 
     def solution(self) -> Solution:
         dual = self.dual
-        change = sp.csr_array(
-            (self.flat - dual.flat, dual.positions), shape=(dual.problem.G.n,) * 2
-        )
+        change = sp.csr_array((self.flat - dual.flat, dual.positions), (dual.problem.G.n,) * 2)
         return Solution(Sparse((change + change.T) * 0.5))
-
-
-def _divided_differences(values: Array) -> Array:
-    positive, size = np.maximum(values, 0.0), np.abs(values) + TINY
-    return np.asarray((positive[:, None] + positive[..., None]) / (size[:, None] + size[..., None]))
 
 
 class BlockDual(Dual):

@@ -4,7 +4,7 @@ If neither G nor any constraint couples two sets of indices, flipping the signs 
 leaves the problem as it was. The solution is unique, so it has no entries between them either.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -46,9 +46,7 @@ class _Piece(NamedTuple):
     indices: Array
     own: Array  # its constraints
     problem: Problem
-    memory: float
-    refusal: str | None
-    run: Callable[[Monitor], Outcome]
+    plan: Plan
 
 
 class ComponentsRoute(Route):
@@ -59,11 +57,11 @@ class ComponentsRoute(Route):
             return None
         sizes, pieces = parts.sizes, [_piece(task, *g) for g in _groups(task.problem, parts)]
         reason = f"the problem falls into {sizes.size:,} parts, the largest of size {sizes.max():,}"
-        memory = max(piece.memory for piece in pieces)
-        plan = task.within_memory(
-            Plan(self.name, reason, memory, partial(_solve, task.problem, pieces))
-        )
-        return replace(plan, refusal=next((p.refusal for p in pieces if p.refusal), plan.refusal))
+        memory = max(piece.plan.memory for piece in pieces)
+        run = partial(_solve, task.problem, pieces)
+        plan = task.within_memory(Plan(self.name, reason, memory, run))
+        refusals = filter(None, (piece.plan.refusal for piece in pieces))
+        return replace(plan, refusal=next(refusals, plan.refusal))
 
 
 def _piece(whole: Task, indices: Array, sizes: Array, own: Array) -> _Piece:
@@ -76,14 +74,15 @@ def _piece(whole: Task, indices: Array, sizes: Array, own: Array) -> _Piece:
         def run(monitor: Monitor) -> Outcome:
             return attempt(task, monitor, REMEDIES_FOR_A_PART, plan).outcome
 
-        return _Piece(indices, own, problem, plan.memory, plan.refusal, run)
+        return _Piece(indices, own, problem, replace(plan, run=run))
 
     @own_threads()
     def run_batch(monitor: Monitor) -> Outcome:
         dual = BlockDual(problem, Batches.of(np.arange(indices.size), sizes))
         return drive(DualAscent(Newton(), dual, start), monitor)
 
-    return _Piece(indices, own, problem, BLOCK_BYTES * float(np.sum(sizes**2.0)), None, run_batch)
+    memory = BLOCK_BYTES * float(np.sum(sizes**2.0))
+    return _Piece(indices, own, problem, Plan("batch", "its parts are small", memory, run_batch))
 
 
 def _find_parts(problem: Problem) -> _Parts | None:
@@ -113,9 +112,9 @@ def _solve(problem: Problem, pieces: list[_Piece], monitor: Monitor) -> Outcome:
     y, objective, bound, noise, method = np.zeros(m), 0.0, 0.0, 0.0, "newton"
     status, evidence, slacks, note = Status.CONVERGED, BY_EIGENVALUES, [], ""
     corrections: list[Operator] = []
-    for indices, own, part, _, _, run_part in pieces:
+    for indices, own, part, plan in pieces:
         try:
-            outcome = run_part(monitor)
+            outcome = plan.run(monitor)
         except Halt as halt:
             outcome = Outcome.unsolved(part, halt.status, method)
         if outcome.ray is not None:
@@ -197,11 +196,7 @@ def _merged(n: int, terms: list[Operator]) -> Operator:
     """One sparse term and one factored, however many components there were."""
     out: list[Operator] = [Diag(np.zeros(n))]
     if listed := [m.tocoo() for term in terms if (m := term.tosparse()) is not None]:
-        rows, cols, data = (
-            np.hstack([m.row for m in listed]),
-            np.hstack([m.col for m in listed]),
-            np.hstack([m.data for m in listed]),
-        )
+        rows, cols, data = map(np.hstack, zip(*((*m.coords, m.data) for m in listed), strict=True))
         out.append(Sparse(sp.csr_array((data, (rows, cols)), shape=(n, n))))
     if factored := [term for term in terms if isinstance(term, Factored)]:
         core = sp.block_diag([sp.csr_array(term.core) for term in factored], format="csr")

@@ -17,6 +17,7 @@ from ..._core.quadratic_model import Hessian, model_step
 from ..._methods.line_search import HALVING, backtrack
 from ..._operators import Dense
 from ..._support.deadline import checkpoint
+from ..._support.linalg import symmetrized
 from ..._support.types import EPS, Array
 
 # On X scaled to a unit diagonal. Newton's system has the condition number 1/δ², so δ ends here.
@@ -39,9 +40,8 @@ def completed(X: Array, free: Array, A: ConstraintMap, box: Box) -> Array:
     gaps = _Gaps(start, rows, cols, A, box.shifted(-box.clip(values))).with_constraints_on_gaps()
     change = np.zeros(rows.size)
     for shift in _SHIFTS:
-        change = gaps.centred(
-            gaps.drawn_in(change, shift), shift, 1e-2 if shift > _SHIFTS[-1] else 1e-6
-        )
+        goal = 1e-2 if shift > _SHIFTS[-1] else 1e-6
+        change = gaps.centred(gaps.drawn_in(change, shift), shift, goal)
         if np.linalg.eigvalsh(gaps.start + gaps.matrix(change))[0] > shift:
             change = gaps.centred(change, 0.0, 1e-12)
             break
@@ -73,10 +73,8 @@ class _Gaps:
         norms = self.A.norms()
         seen = self._measure(np.random.default_rng(0).uniform(1, 2, self.rows.size))
         kept = np.flatnonzero(np.abs(seen) > 1e-12 * norms)
-        A, box = (
-            self.A.take(kept).scaled(1 / norms[kept]),
-            self.box.take(kept).scaled(1 / norms[kept]),
-        )
+        A = self.A.take(kept).scaled(1 / norms[kept])
+        box = self.box.take(kept).scaled(1 / norms[kept])
         return replace(self, A=A, box=box)
 
     def _logdet(self, change: Array, shift: float) -> float:
@@ -127,9 +125,7 @@ class _Gaps:
         responses = np.array([divide(self._adjoint(unit)) for unit in np.eye(y.size)])
         curvature = np.array([self._measure(response) for response in responses])
         values = self._measure(change + step - y @ responses)
-        y = model_step(
-            Hessian.explicit((curvature + curvature.T) / 2), self.box, y, values, 0.0, 0.0
-        )
+        y = model_step(Hessian.explicit(symmetrized(curvature)), self.box, y, values, 0.0, 0.0)
         return y, step - y @ responses
 
     def _divider(self, X: Array, inverse: Array) -> Callable[[Array], Array]:

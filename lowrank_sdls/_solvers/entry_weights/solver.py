@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._constraints import Box, ConstraintMap, Terms
 from ..._core.driver import Outcome
-from ..._core.method import Method
+from ..._core.dual_ascent import Method
 from ..._core.monitor import Monitor
 from ..._core.problem import Problem
 from ..._input.constraint_set import ConstraintSet
@@ -50,7 +50,7 @@ class EntryWeights(Solver):
         return task.within_memory(Plan(self.route, reason, memory, partial(self._run, task)))
 
     def _run(self, task: Task, monitor: Monitor) -> Outcome:
-        problem, face = task.problem.with_few_entries_framed(), task.form.confined.face
+        problem, face = task.problem.low_rank_if_small(), task.form.confined.face
         H, target = dense(task.options.entry_weights), task.form.unprojected.toarray()
         steps = Subproblems(problem, H, target, face and face.projector)
         complete = partial(_completed, problem, steps.squares == 0)

@@ -1,9 +1,9 @@
-"""Finding, all at once and roughly, a crowd of eigenvalues around zero.
+"""Shifting a cluster of near-zero eigenvalues upward, instead of computing each one.
 
 A floor under a singular matrix leaves dozens or hundreds just below zero, with more just above.
 One at a time they are hopeless, as no gap parts them. A Chebyshev filter brings out their whole
 span together (Zhou, Saad, Tiago and Chelikowsky, 2006), in a number of products that depends only
-on the crowd's width.
+on the cluster's width. schur.py then applies the shift.
 """
 
 from functools import partial
@@ -12,12 +12,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from ..._operators import Operator
+from ..._core.problem import Point, Problem
+from ..._operators import Factored, Operator, add
 from ..._spectrum.eigensolvers import Search
 from ..._spectrum.lanczos import lanczos_runs
 from ..._spectrum.recurrences import Block, on_blocks
+from ..._support.limits import FORMABLE
 from ..._support.orthonormal import orthonormalize
 from ..._support.types import Array
+from .count import KnownInertia
+from .schur import PartialPoint
 
 SHALLOW = 3e-3
 """Of ‖W‖₂. A short probe does not see eigenvalues that are closer to zero."""
@@ -26,8 +30,14 @@ _LOOKS = 80, 350  # Lanczos steps
 _GAIN = 1e3  # of a filter, on the eigenvalue zero over those beyond its edge
 _MOST_GAIN = 3e4  # on the least eigenvalue in one pass; float32 loses the others to more
 
+# Tuned for the fewest products on the sparse problems in benchmarks/. None affects a promise.
+_LEAST_CLUSTER = 3  # eigenvalues around zero
+_FINE = 3e-9  # of ‖G‖₂
+_FIRST_LOOK = 6  # sweeps; y has settled by then, and the cluster with it
+_SHIFT_SHARE = 0.25  # of the objective's allowance, that goes on shifting a cluster
 
-class Crowd(NamedTuple):
+
+class Cluster(NamedTuple):
     """About `size` eigenvalues lie between `least` and `edge`, and none is above `top`."""
 
     least: float
@@ -36,7 +46,7 @@ class Crowd(NamedTuple):
     size: int
 
 
-def find_crowd(operator: Operator, search: Search) -> Crowd | None:
+def find_cluster(operator: Operator, search: Search) -> Cluster | None:
     """The shallow negative eigenvalues, and those as far above zero or too close to tell apart."""
     operator, dtype = search.roughly(operator)
     for steps in _LOOKS:
@@ -51,21 +61,20 @@ def find_crowd(operator: Operator, search: Search) -> Crowd | None:
         np.interp(edge, nodes, np.cumsum(vectors[0] ** 2) - vectors[0] ** 2 / 2, left=0.0)
         for nodes, vectors in rules
     ]
-    return Crowd(min(least, 0.0), edge, 1.05 * top, round(operator.n * float(np.mean(shares))))
+    return Cluster(min(least, 0.0), edge, 1.05 * top, round(operator.n * float(np.mean(shares))))
 
 
-def crowd_basis(operator: Operator, crowd: Crowd, search: Search) -> Array:
+def cluster_basis(operator: Operator, cluster: Cluster, search: Search) -> Array:
     """What a filter leaves of large eigenvalues weighs most in a residual. So a second one
     follows, with its edge a hundred times further out and a tenth of the degree."""
     operator, dtype = search.roughly(operator)
-    width = min(int(1.1 * crowd.size) + 8, operator.n)
+    width = min(int(1.1 * cluster.size) + 8, operator.n)
     vectors: Array = search.rng.standard_normal((operator.n, width))
-    for edge in (crowd.edge, min(100 * crowd.edge, crowd.top / 4)):
-        centre, radius = (crowd.top + edge) / 2, (crowd.top - edge) / 2
+    for edge in (cluster.edge, min(100 * cluster.edge, cluster.top / 4)):
+        centre, radius = (cluster.top + edge) / 2, (cluster.top - edge) / 2
         degree = np.arccosh(_GAIN) / np.arccosh(centre / radius)
-        passes = (
-            int(degree * np.arccosh((centre - crowd.least) / radius) / np.arccosh(_MOST_GAIN)) + 1
-        )
+        growth = degree * np.arccosh((centre - cluster.least) / radius)
+        passes = int(growth / np.arccosh(_MOST_GAIN)) + 1
         for _ in range(passes):
             start: Array = vectors.astype(dtype)
             filtering = partial(_filtered, start, centre, radius, int(degree / passes) + 1)
@@ -83,3 +92,57 @@ def _filtered(
         block.combine(2.0 if step else 1.0, product, -1.0 if step else 0.0, before)
         before, now = now, before
     return block.columns(now)
+
+
+class ClusterShift:
+    """Whether there is a cluster, where it ends, and how far to shift it."""
+
+    def __init__(self, problem: Problem, search: Search) -> None:
+        self._problem, self._search = problem, search
+        self.edge: float | None = None  # the top of the cluster, if there is one
+        self.excess = np.zeros(problem.A.m)  # what the shift adds to the constraints' values
+        self._lags = 0  # sweeps in which only y was behind; after two, the cluster shifts less
+        self._next_look = _FIRST_LOOK
+
+    def least_shift(self, point: Point, pairs: int) -> float:
+        allowance = self._problem.allowance(point.bound(self._problem.box))
+        least = np.sqrt(_SHIFT_SHARE * 2 * allowance / max(pairs, 1))
+        return float(max(least * 0.1 ** max(self._lags - 2, 0), self._problem.rounding))
+
+    def review(self, point: PartialPoint) -> None:
+        if not point.annihilates and point.gap <= self._problem.allowance(point.objective):
+            self._lags += 1
+
+    def targets(self, point: PartialPoint) -> Array:
+        """The residual norms that suffice. Guards are there to be deflated, not refined."""
+        least = self.least_shift(point, point.ritz.values.size)
+        return np.where(point.exact & (point.ritz.values < least), 0.8 * least, np.inf)
+
+    def is_called_for(self, point: PartialPoint, inertia: KnownInertia, sweeps: int) -> bool:
+        """Whether several shallow eigenvalues are negative that the constraints do not explain;
+        or a floor has made τ so small that any near zero would be too hard for a probe."""
+        norm, ritz = self._problem.norm, point.ritz
+        if self.edge is not None or sweeps < self._next_look:
+            return False
+        unexplained = ritz.count - (inertia.made_negative(point.y) or 0)
+        shallow = int(np.count_nonzero(ritz.values[: ritz.count] > -SHALLOW * norm))
+        is_fine = inertia.needs_probe and self._search.tau < _FINE * norm
+        return is_fine or min(unexplained, shallow) >= _LEAST_CLUSTER
+
+    def may_look(self, sweeps: int) -> bool:
+        """Whether this kind of problem allows a shift. The next look is put off either way."""
+        problem, self._next_look = self._problem, 2 * sweeps + 2
+        is_apt = problem.A.is_low_rank and problem.G.split() is None
+        return is_apt and problem.G.n > FORMABLE
+
+    def gather(self, point: PartialPoint) -> Array | None:
+        """The span of a cluster that is not yet in hand, if there is one."""
+        problem, search, ritz = self._problem, self._search, point.ritz
+        known = point.exact.size if self.edge is None else ritz.values.size
+        aside = Factored.weighted(ritz.vectors[:, :known], problem.norm / 4 - ritz.values[:known])
+        rest = add(problem.shifted(point.y), aside)
+        if (cluster := find_cluster(rest, search)) is None or cluster.size < _LEAST_CLUSTER:
+            return None
+        search.admit(cluster.size // 2)
+        self.edge = max(cluster.edge, self.edge or 0.0)
+        return cluster_basis(rest, cluster, search)

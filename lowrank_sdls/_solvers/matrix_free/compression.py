@@ -25,7 +25,7 @@ from ..._support.eigen import eigh
 from ..._support.linalg import Columns, chunks
 from ..._support.threads import own_threads, parallel_map
 from ..._support.types import TINY, Array
-from .subspace_dual import SubspaceDual, is_anchored
+from .subspace_dual import SubspaceDual, factors_join_basis
 from .subspace_method import Subspace
 
 _QUANTILES = (0.01, 0.3, 0.9)
@@ -35,13 +35,12 @@ _LEAST_SAVING = 10  # the least ratio of n to the compressed size
 
 
 def is_compressible(problem: Problem) -> bool:
-    split = problem.G.split() if is_anchored(problem) else None
+    split = problem.G.split() if factors_join_basis(problem) else None
     if split is None or not problem.A.is_low_rank or not problem.A.m:
         return False
     size = (len(_QUANTILES) + 1) * (split.columns.count + problem.A.rank)
-    return bool(
-        _LEAST_SAVING * size <= problem.G.n and split.diagonal.min() >= 0 and split.diagonal.any()
-    )
+    d = split.diagonal
+    return bool(_LEAST_SAVING * size <= problem.G.n and d.min() >= 0 and d.any())
 
 
 def predict(problem: Problem, start: Array | None) -> tuple[Array, Array] | None:
@@ -55,9 +54,8 @@ def predict(problem: Problem, start: Array | None) -> tuple[Array, Array] | None
     loadings, frame = np.split(small, [split.columns.count], axis=1)
     A = problem.A.seen_in(diagonal.size, lambda _: frame)
     G = add(Diag(diagonal), Factored(loadings, split.core))
-    surrogate = replace(
-        problem.in_basis(G, A), trace=problem.trace * G.n / n, rtol=problem.rtol / 10
-    )
+    trace = problem.trace * G.n / n
+    surrogate = replace(problem.in_basis(G, A), trace=trace, rtol=problem.rtol / 10)
     try:
         found = _solve(surrogate, problem.start_without_cone if start is None else start)
     except Infeasible:
@@ -90,7 +88,7 @@ def _solve(problem: Problem, y: Array) -> tuple[Array, Array, Array] | None:
 
     gather(y)
     points = islice(Subspace().iterate(dual, y), _MOST_SWEEPS)
-    if (point := next((p for p in points if problem.shortfall(p) <= 1), None)) is None:
+    if (point := next((p for p in points if problem.scaled_error(p) <= 1), None)) is None:
         return None
     edge = gather(point.y)
     last = dual.restricted.at(point.y)

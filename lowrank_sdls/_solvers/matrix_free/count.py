@@ -1,7 +1,7 @@
 """Settling the count: showing that X has no negative eigenvalue left.
 
 X is in Schur form, so it is PSD exactly when the Ritz pairs in hand account for every negative
-eigenvalue of W. `settle` tries the arguments for that in order, cheapest first. Each returns
+eigenvalue of W. `settle_count` tries the arguments for that in order, cheapest first. Each returns
 evidence, or directions along which X is still negative, or None where it cannot tell.
 """
 
@@ -34,12 +34,12 @@ Verdict: TypeAlias = Evidence | Array
 _MOST_MISSING = 16  # with more, one random start is cheaper than CG from each
 _FINE = 1e-9  # of ‖G‖₂: a probe takes 30,000 steps to get there
 _STALE_TAU = 1.3  # a probe of G still serves if its τ is this much larger than today's
-_STALE_RANK = 3  # and if its lift adds no more missing directions than this
-_MOST_EXCESS = 0.35  # keeps κ·1.3τ, in `sharp_pairs`, below the shift of 1.95τ
+_STALE_RANK = 3  # and if its shift adds no more missing directions than this
+_MOST_EXCESS = 0.35  # keeps κ·1.3τ, in `accurate_pairs`, below the shift of 1.95τ
 
 
 @dataclass
-class Prior:
+class KnownInertia:
     """What is known of G's own negative eigenvalues. The arguments revise it as they learn."""
 
     problem: Problem
@@ -49,16 +49,16 @@ class Prior:
     is_factorable: bool = False  # whether a sparse factorisation will settle the count
 
     @classmethod
-    def of(cls, problem: Problem, probe: ProbeRecord | None) -> "Prior":
+    def of(cls, problem: Problem, probe: ProbeRecord | None) -> "KnownInertia":
         return cls(problem, problem.negatives, not problem.negatives, probe)
 
-    def pushed_down(self, y: Array) -> int | None:
+    def made_negative(self, y: Array) -> int | None:
         """The most eigenvalues that the constraints can have turned negative."""
         return self.problem.A.adjoint(-y).negative_bound()
 
-    def ceiling(self, y: Array) -> int | None:
+    def most_negatives(self, y: Array) -> int | None:
         """The most negative eigenvalues that W(y) can have."""
-        pushed = self.pushed_down(y)
+        pushed = self.made_negative(y)
         return None if pushed is None or self.negatives is None else pushed + self.negatives
 
     @property
@@ -69,7 +69,7 @@ class Prior:
 
     @property
     def needs_probe(self) -> bool:
-        """Whether the count will rest on G ⪰ −τ, which needs sharper pairs than G ⪰ 0 does."""
+        """Whether the count will rest on G ⪰ −τ, which needs better pairs than G ⪰ 0 does."""
         return self.suits_cg and self.negatives is None
 
     def proved(self, how: str) -> Evidence:
@@ -105,13 +105,13 @@ class Candidate:
         return min(float(max(matters, 100 * self.problem.rounding)), self.tau)
 
     @cached_property
-    def push(self) -> tuple[Array, Array]:
+    def adjoint_pairs(self) -> tuple[Array, Array]:
         """The eigenvectors and eigenvalues of A*y, for constraints of low rank."""
         parts = self.problem.A.parts
         return compress(self.X.n, [Factored(part.frame, part.core(self.point.y)) for part in parts])
 
     @cached_property
-    def lifted(self) -> Operator:
+    def deflated(self) -> Operator:
         """X, with the eigenvectors that it is known to have moved well above zero.
 
         That changes no verdict, and spares a probe the cluster that they make.
@@ -126,21 +126,21 @@ class Candidate:
         return self.point.ritz.vectors.take(np.arange(self.point.ritz.count)[chosen], axis=1)
 
 
-def settle(point: PartialPoint, prior: Prior) -> Verdict:
-    candidate = Candidate(prior.problem, point)
+def settle_count(point: PartialPoint, inertia: KnownInertia) -> Verdict:
+    candidate = Candidate(inertia.problem, point)
     arguments = _ARGUMENTS if point.annihilates else (_by_checking_x,)
-    verdicts = (argument(candidate, prior) for argument in arguments)
+    verdicts = (argument(candidate, inertia) for argument in arguments)
     verdict = next(verdict for verdict in verdicts if verdict is not None)
     return verdict._replace(slack=2 * candidate.tau) if isinstance(verdict, Evidence) else verdict
 
 
-def _lost_to_rounding(candidate: Candidate, prior: Prior) -> Verdict | None:
+def _lost_to_rounding(candidate: Candidate, inertia: KnownInertia) -> Verdict | None:
     """Every argument below has X annihilate the known vectors, which holds only to rounding.
 
     A tiny floor beside huge multipliers can ask for more than that, so then it is measured.
     """
     point, tau = candidate.point, candidate.tau
-    if tau > 1e4 * EPS * (prior.problem.norm + np.abs(point.y).max(initial=0.0)):
+    if tau > 1e4 * EPS * (inertia.problem.norm + np.abs(point.y).max(initial=0.0)):
         return None
     Q = Columns(candidate.X.n, (candidate.vectors(point.exact),))
     if np.linalg.eigvalsh(candidate.X.project(Q)).min(initial=0.0) < -1.5 * tau:
@@ -148,21 +148,21 @@ def _lost_to_rounding(candidate: Candidate, prior: Prior) -> Verdict | None:
     return None
 
 
-def _by_the_ceiling(candidate: Candidate, prior: Prior) -> Verdict | None:
+def _by_the_upper_bound(candidate: Candidate, inertia: KnownInertia) -> Verdict | None:
     """W has no more negative eigenvalues than G and −A*y together, and that many are in hand."""
     point = candidate.point
-    ceiling = prior.ceiling(point.y)
-    if ceiling is not None and point.ritz.count > ceiling:  # the caller's word was wrong
-        prior.negatives = None
-    elif point.exact.sum() == ceiling:
-        return prior.proved("the count of negative eigenvalues")
+    most = inertia.most_negatives(point.y)
+    if most is not None and point.ritz.count > most:
+        inertia.negatives = None  # assume_psd was wrong
+    elif point.exact.sum() == most:
+        return inertia.proved("the count of negative eigenvalues")
     return None
 
 
-def _by_eigenvalues(candidate: Candidate, prior: Prior) -> Verdict | None:
+def _by_eigenvalues(candidate: Candidate, inertia: KnownInertia) -> Verdict | None:
     """A probe may not resolve a level far below the usual τ, which a tiny objective or a tiny
     variable calls for. For a small X, forming it is cheaper than trying."""
-    X, problem = candidate.X, prior.problem
+    X, problem = candidate.X, inertia.problem
     small = X.n <= FORMABLE and 32 * X.n**2 <= problem.memory
     fine = candidate.notice < candidate.tau or candidate.tau < _FINE * problem.norm
     if not (fine and small) or X.split() is not None:
@@ -172,71 +172,71 @@ def _by_eigenvalues(candidate: Candidate, prior: Prior) -> Verdict | None:
     return np.asarray(vectors[:, negative]) if negative.any() else BY_EIGENVALUES
 
 
-def _by_missing_directions(candidate: Candidate, prior: Prior) -> Verdict | None:
+def _by_missing_directions(candidate: Candidate, inertia: KnownInertia) -> Verdict | None:
     """If G ⪰ 0, a few short runs of CG account for the pairs that the ceiling leaves room for."""
-    if not prior.suits_cg or prior.negatives is None:
+    if not inertia.suits_cg or inertia.negatives is None:
         return None
-    proof = prior.proved("an inertia count by conjugate gradients")
+    proof = inertia.proved("an inertia count by conjugate gradients")
     return _search_missing(
-        candidate, _positive_factor(*candidate.push), candidate.point.exact, 0.0, proof
+        candidate, _positive_factor(*candidate.adjoint_pairs), candidate.point.exact, 0.0, proof
     )
 
 
-def _by_probing_g(candidate: Candidate, prior: Prior) -> Verdict | None:
+def _by_probing_g(candidate: Candidate, inertia: KnownInertia) -> Verdict | None:
     """If nothing is known of G, probe G + N for N = ½|A*y|, and then search as above.
 
     The search applies to W = (G + N) − (A*y + N), whose second term has as many positive
     eigenvalues as A*y. N moves the lowest eigenvalues of G away from zero, which shortens the
     probe severalfold; and the finding holds for any y, so a warm start need not repeat it.
     """
-    if not prior.needs_probe:
+    if not inertia.needs_probe:
         return None
-    trusted, magnification = sharp_pairs(candidate.point, candidate.tau)
-    vectors, weights = candidate.push
+    trusted, magnification = accurate_pairs(candidate.point, candidate.tau)
+    vectors, weights = candidate.adjoint_pairs
     count = int(np.count_nonzero(weights > 0))
     if not 0 <= count - trusted.sum() <= _MOST_MISSING:
         return None
     B = None
-    if prior.probe is not None and prior.probe.tau <= _STALE_TAU * candidate.tau:
-        terms = [Factored.weighted(vectors, weights), Factored.weighted(prior.probe.lift)]
+    if inertia.probe is not None and inertia.probe.tau <= _STALE_TAU * candidate.tau:
+        terms = [Factored.weighted(vectors, weights), Factored.weighted(inertia.probe.shift)]
         B = _positive_factor(*compress(len(vectors), terms))
     if B is None or B.shape[1] > count + _STALE_RANK:
-        prior.probe = _probe_g(candidate, vectors * np.sqrt(np.abs(weights) / 2))
+        inertia.probe = _probe_g(candidate, vectors * np.sqrt(np.abs(weights) / 2))
         B = _positive_factor(vectors, weights + np.abs(weights) / 2)
-    if prior.probe is None:
-        prior.may_be_psd = False
+    if inertia.probe is None:
+        inertia.may_be_psd = False
         return None
     evidence = Evidence("probed", "Lanczos on G from a random start, and an inertia count")
-    return _search_missing(candidate, B, trusted, magnification * prior.probe.tau, evidence)
+    return _search_missing(candidate, B, trusted, magnification * inertia.probe.tau, evidence)
 
 
-def _by_inertia(candidate: Candidate, prior: Prior) -> Verdict | None:
+def _by_inertia(candidate: Candidate, inertia: KnownInertia) -> Verdict | None:
     """For diagonal plus low rank, count exactly: in W, which has fewer factors than X.
 
-    Below a level, only sharp pairs can be held against the count. Below zero all can, so that is
-    tried as well if the diagonal is positive.
+    Below a level, only accurate pairs can be held against the count. Below zero all can, so that
+    is tried as well if the diagonal is positive.
     """
     point, level = candidate.point, candidate.notice
-    if (split := countable(prior.problem.shifted(point.y), level)) is None:
+    if (split := countable(inertia.problem.shifted(point.y), level)) is None:
         return None
-    sharp, exact = sharp_pairs(point, level)[0].sum(), point.exact.sum()
-    counts = [(0.0, exact)] if sharp < exact and split.diagonal.min() > level else []
-    for shift, in_hand in (*counts, (level, sharp)):
+    accurate, exact = accurate_pairs(point, level)[0].sum(), point.exact.sum()
+    counts = [(0.0, exact)] if accurate < exact and split.diagonal.min() > level else []
+    for shift, in_hand in (*counts, (level, accurate)):
         found = negative_inertia(split, shift)
         if found is not None and found.shape[1] == in_hand:
             return BY_INERTIA
     return None
 
 
-def _by_checking_x(candidate: Candidate, prior: Prior) -> Verdict:
+def _by_checking_x(candidate: Candidate, inertia: KnownInertia) -> Verdict:
     """The last resort, which always has an answer: factorise or probe X itself."""
     problem = candidate.problem
-    return certify(candidate.lifted, candidate.tau, problem.rng, problem.memory, candidate.notice)
+    return certify(candidate.deflated, candidate.tau, problem.rng, problem.memory, candidate.notice)
 
 
-_ARGUMENTS: tuple[Callable[[Candidate, Prior], Verdict | None], ...] = (
+_ARGUMENTS: tuple[Callable[[Candidate, KnownInertia], Verdict | None], ...] = (
     _lost_to_rounding,
-    _by_the_ceiling,
+    _by_the_upper_bound,
     _by_eigenvalues,
     _by_missing_directions,
     _by_probing_g,
@@ -269,11 +269,11 @@ def _search_missing(
     return evidence if found.clear else None
 
 
-def _probe_g(candidate: Candidate, lift: Array) -> ProbeRecord | None:
+def _probe_g(candidate: Candidate, shift: Array) -> ProbeRecord | None:
     G, rng = candidate.problem.G, candidate.problem.rng
-    verdict = certify(add(G, Factored.weighted(lift)), candidate.tau, rng, 0, candidate.notice)
+    verdict = certify(add(G, Factored.weighted(shift)), candidate.tau, rng, 0, candidate.notice)
     passed = isinstance(verdict, Evidence) and verdict.level != "unverified"
-    return ProbeRecord(candidate.tau, lift, signature(G)) if passed else None
+    return ProbeRecord(candidate.tau, shift, signature(G)) if passed else None
 
 
 def _positive_factor(vectors: Array, weights: Array) -> Array:
@@ -281,7 +281,7 @@ def _positive_factor(vectors: Array, weights: Array) -> Array:
     return np.asarray(vectors[:, weights > 0] * np.sqrt(weights[weights > 0]))
 
 
-def sharp_pairs(point: PartialPoint, tau: float) -> tuple[Array, float]:
+def accurate_pairs(point: PartialPoint, tau: float) -> tuple[Array, float]:
     """The pairs that stay negative in W + τ′ for τ′ ≤ 1.3τ, and κ such that X ⪰ −κτ′ − B₂B₂ᵀ.
 
     Their Schur complement in W + τ′ exceeds the one in W by τ′R|Λ(Λ + τ′)|⁻¹Rᵀ.

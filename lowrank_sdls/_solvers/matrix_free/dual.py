@@ -9,10 +9,10 @@ from ..._core.warm_start import ProbeRecord, WarmStart
 from ..._spectrum.eigensolvers import Backend, Search
 from ..._support.types import Array, fits_float32
 from .cluster import SHALLOW
-from .count import Prior
+from .count import KnownInertia
 from .schur import PartialPoint
 
-_FLOAT32_SPREAD = 1e3  # beyond this ratio of ‖G‖₂ to a typical variance, the low end blurs
+_FLOAT32_SPREAD = 1e3  # beyond this ratio of ‖G‖₂ to a typical variance, float32 loses the low end
 
 
 class MatrixFreeDual(Dual):
@@ -26,7 +26,7 @@ class MatrixFreeDual(Dual):
         single = fits_float32(problem.norm) and problem.norm < _FLOAT32_SPREAD * typical
         tau = problem.psd_tolerance(abs(problem.trace) or problem.norm)
         self.search = Search(problem.norm, tau, room, single, problem.rng)
-        self.prior = Prior.of(problem, probe)
+        self.inertia = KnownInertia.of(problem, probe)
 
     @abstractmethod
     def remember(self, vectors: Array) -> None:
@@ -36,21 +36,21 @@ class MatrixFreeDual(Dual):
         problem, many = self.problem, self.problem.too_many_vectors
         if not isinstance(point, PartialPoint):
             return f"The first step had not ended. {many}".strip()
-        if problem.shortfall(point) <= 1:
+        if problem.scaled_error(point) <= 1:
             cure = " If you know that G ⪰ floor, assume_psd=True spares most of that."
             return (
                 "X had converged, and was being checked for further negative eigenvalues, which is "
-                "slow where they crowd around zero." + cure * (problem.negatives is None)
+                "slow where they cluster around zero." + cure * (problem.negatives is None)
             )
         depths = -point.ritz.values[: point.ritz.count]
         shallow = int(np.count_nonzero(depths < SHALLOW * problem.norm))
-        crowd = (
+        cluster = (
             f" {shallow:,} lie close to zero, and those converge slowly. A floor above G's least "
             "eigenvalues makes more of them; a looser rtol needs them less exactly."
         )
         found = f"It was refining {depths.size:,} negative eigenvalues."
-        return f"{found}{crowd * bool(shallow)} {many}".strip()
+        return f"{found}{cluster * bool(shallow)} {many}".strip()
 
     def warm_start(self, point: Point) -> WarmStart:
         assert isinstance(point, PartialPoint)
-        return WarmStart(point.y, point.ritz.vectors, self.prior.probe)
+        return WarmStart(point.y, point.ritz.vectors, self.inertia.probe)

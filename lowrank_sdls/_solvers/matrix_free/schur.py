@@ -9,8 +9,8 @@ as soon as Q holds as many negative directions as W has, however rough they are.
 costs only optimality, and the duality gap says exactly how much: ‖R‖² + ½‖R|Λ|⁻¹Rᵀ‖². What is
 left to establish is the count, which is the job of count.py.
 
-A pair close to zero makes that gap large unless it is very sharp. In a crowd of them, each is
-instead raised by a little more than |λ|: X = W + (QE − R)E⁻¹(QE − R)ᵀ has the eigenvectors Q
+A pair close to zero makes that gap large unless it is very accurate. In a cluster, each is
+instead shifted up by a little more than |λ|: X = W + (QE − R)E⁻¹(QE − R)ᵀ has the eigenvectors Q
 with the eigenvalues Λ + E, and the extra gap is ½(‖E‖² − ‖Λ₋‖²).
 """
 
@@ -71,15 +71,15 @@ def schur_point(problem: Problem, y: Array, ritz: Ritz, tau: float) -> PartialPo
     return PartialPoint(y, values, smooth, noise, float(gap), problem, ritz, root, exact)
 
 
-def raised_point(problem: Problem, y: Array, ritz: Ritz, least: float) -> PartialPoint:
-    """With E² = Λ₋² + least². Guards take part if they are sharp, which shortens the last probe."""
+def shifted_point(problem: Problem, y: Array, ritz: Ritz, least: float) -> PartialPoint:
+    """With E² = Λ₋² + least². Guards take part if they are accurate, which shortens a probe."""
     depth = np.maximum(-ritz.values, 0.0) * (np.arange(ritz.values.size) < ritz.count)
     exact = (depth > 0) | (ritz.errors < 1.5 * least)
-    lifts, R = np.hypot(depth, least)[exact], ritz.residuals[:, exact]
-    R /= np.sqrt(lifts)
-    root = ritz.vectors[:, exact] * np.sqrt(lifts) - R
+    shifts, R = np.hypot(depth, least)[exact], ritz.residuals[:, exact]
+    R /= np.sqrt(shifts)
+    root = ritz.vectors[:, exact] * np.sqrt(shifts) - R
     squares = ritz.errors**2 @ exact
-    gap = squares + np.sum((R.T @ R) ** 2) / 2 + lifts.size * least**2 / 2
+    gap = squares + np.sum((R.T @ R) ** 2) / 2 + shifts.size * least**2 / 2
     gram_y = problem.A.gram(y)
     smooth, noise = quadratic_part(problem, y, gram_y, float(depth @ depth))
     values = problem.initial - gram_y + problem.A.measure_outer(root)

@@ -20,24 +20,24 @@ from ..._spectrum.eigensolvers import Backend, negative_part, restarted_lanczos,
 from ..._spectrum.ldl import ShiftedSolver
 from ..._spectrum.ritz import Ritz, davidson, jacobi_davidson
 from ..._support.types import EPS, Array
-from .cluster_shift import Raising
-from .count import settle, sharp_pairs
+from .cluster import ClusterShift
+from .count import accurate_pairs, settle_count
 from .dual import MatrixFreeDual
-from .schur import PartialPoint, raised_point, schur_point
+from .schur import PartialPoint, schur_point, shifted_point
 
 # Tuned for the fewest products on the sparse problems in benchmarks/. None affects a promise.
 _STARTS, _DENSE_STARTS = 4, 16  # of the first short probe; a dense product costs the same for both
 _MOST_STARTS = 128
-_MOST_ANCHORS = 500
+_MOST_FIXED = 500
 _GUARDS = 2  # when there is no telling how many more eigenvalues may turn negative
 _FIRST_CG_STEPS, _CG_GROWTH, _GROWING_SWEEPS = 6, 1.7, 12  # CG's limit, sweep by sweep
 _WARM_SWEEPS = 7  # where in that schedule a warm start enters
 _CG_REDUCTION = 0.1, 0.4  # the range of the factor by which one sweep cuts a residual
 _FLOAT32_SWEEPS = 30  # a run longer than this may be held back by float32
-_GUARD_SWEEPS, _SHARPENING_SWEEPS = 4, 16  # after these, a long probe is cheaper than waiting
-_DEEP = 4  # in units of τ: pairs this far down are worth sharpening for the probe of G
-_SHARP = 0.15  # a residual of this share of its depth passes `sharp_pairs`
-_ENTRY_REDUCTION = 0.3  # how far ahead of the shortfall constraints on entries want the residuals
+_GUARD_SWEEPS, _REFINING_SWEEPS = 4, 16  # after these, a long probe is cheaper than waiting
+_DEEP = 4  # in units of τ: pairs this far down are worth refining for the probe of G
+_ACCURATE = 0.15  # a residual of this share of its depth passes `accurate_pairs`
+_ENTRY_REDUCTION = 0.3  # of the residuals, for each unit of error under constraints on entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +50,10 @@ class SubspacePoint(PartialPoint):
         return plain if self.stable is None else plain._replace(correction=self.stable)
 
 
-def is_anchored(problem: Problem) -> bool:
+def factors_join_basis(problem: Problem) -> bool:
     """Whether G's factors, if it has any, belong in the basis. Too many cost more than products,
     and are not needed for the count if G is known to be PSD."""
-    return problem.negatives != 0 or (problem.G.rank() or 0) <= _MOST_ANCHORS
+    return problem.negatives != 0 or (problem.G.rank() or 0) <= _MOST_FIXED
 
 
 class SubspaceDual(MatrixFreeDual):
@@ -61,16 +61,16 @@ class SubspaceDual(MatrixFreeDual):
         self, problem: Problem, backend: Backend, room: int, probe: ProbeRecord | None = None
     ) -> None:
         super().__init__(problem, backend, room, probe)
-        split = countable(problem.G, self.search.tau) if is_anchored(problem) else None
+        split = countable(problem.G, self.search.tau) if factors_join_basis(problem) else None
         self._factors = None if split is None else split.factors
         self._solver: ShiftedSolver | None = None
-        suits = problem.A.is_low_rank and is_anchored(problem)
+        suits = problem.A.is_low_rank and factors_join_basis(problem)
         if suits and (sparse := factorable(problem.G, self.search.tau, problem.memory)):
             most = sparse[0].rest.columns.count + 3 * room
             self._solver = ShiftedSolver.of(*sparse, self.search.tau, most)
             self._factors = None if self._solver is None else self._solver.factors
-            self.prior.is_factorable = self._solver is not None
-        self._raising = Raising(problem, self.search)
+            self.inertia.is_factorable = self._solver is not None
+        self._cluster = ClusterShift(problem, self.search)
         self.basis = Basis(problem.G, (*(self._factors or ()), *problem.A.frames))
         self._sweeps = 0
         self._count = 0  # of negative pairs that the constraints cannot explain, at the last sweep
@@ -95,7 +95,7 @@ class SubspaceDual(MatrixFreeDual):
             if problem.A.is_low_rank:  # then it is a problem of the same kind, only small
                 small = problem.in_basis(Dense(basis.projected), A)
                 self._restricted = DenseDual(
-                    replace(small, box=problem.box.shifted(-self._raising.excess))
+                    replace(small, box=problem.box.shifted(-self._cluster.excess))
                 )
             else:
                 self._restricted = DenseDual(problem, (basis.projected, A))
@@ -117,10 +117,10 @@ class SubspaceDual(MatrixFreeDual):
         ritz = Ritz.of(problem.shifted(y), inner.eigenvalues[kept], vectors, rounding)
         sizes = np.minimum(problem.box.lower_size, problem.box.upper_size)
         cancels = problem.A.is_low_rank and np.any(10 * rounding > problem.rtol * sizes)
-        if self._raising.edge is not None and not cancels:
-            return self._raised(inner, ritz)
-        if self._raising.excess.any():  # the raising has just ended
-            self._raising.excess, self._restricted = np.zeros(problem.A.m), None
+        if self._cluster.edge is not None and not cancels:
+            return self._shifted(inner, ritz)
+        if self._cluster.excess.any():  # the cluster is no longer shifted
+            self._cluster.excess, self._restricted = np.zeros(problem.A.m), None
         if cancels:
             ritz = replace(ritz, residuals=ritz.residuals - self.basis.inside(ritz.residuals))
         point = schur_point(problem, y, ritz, self.search.tau)
@@ -131,11 +131,11 @@ class SubspaceDual(MatrixFreeDual):
             self._without_cancellation(inner, point) if cancels else None,
         )
 
-    def _raised(self, inner: DensePoint, ritz: Ritz) -> SubspacePoint:
-        """The next restricted problem allows for what the raising does to the constraints."""
-        least = self._raising.least_lift(inner, ritz.values.size)
-        point = raised_point(self.problem, inner.y, ritz, least)
-        self._raising.excess, self._restricted = point.values - inner.values, None
+    def _shifted(self, inner: DensePoint, ritz: Ritz) -> SubspacePoint:
+        """The next restricted problem allows for what the shift does to the constraints."""
+        least = self._cluster.least_shift(inner, ritz.values.size)
+        point = shifted_point(self.problem, inner.y, ritz, least)
+        self._cluster.excess, self._restricted = point.values - inner.values, None
         found = inner.y, point.values, inner.smooth, inner.noise, point.gap
         return SubspacePoint(
             *found, self.problem, ritz, point.root, point.exact, inner, None, annihilates=False
@@ -143,20 +143,19 @@ class SubspaceDual(MatrixFreeDual):
 
     def _guards(self, inner: DensePoint, count: int) -> int:
         """As many as could still turn negative, or a few when there is no telling."""
-        if self._raising.edge is not None:
-            return max(
-                int(np.count_nonzero(inner.eigenvalues < self._raising.edge)) - count, count // 4
-            )
+        if self._cluster.edge is not None:
+            inside = int(np.count_nonzero(inner.eigenvalues < self._cluster.edge))
+            return max(inside - count, count // 4)
         if not self.problem.A.is_low_rank:
             return _GUARDS
         if self._factors is not None:
             return 0  # the inertia count supplies what is missing
-        return max((self.prior.pushed_down(inner.y) or 0) - count, 0)
+        return max((self.inertia.made_negative(inner.y) or 0) - count, 0)
 
     def _without_cancellation(self, inner: DensePoint, point: PartialPoint) -> Factored:
         """X − G as V(X̃ − G̃)Vᵀ − QRᵀ − RQᵀ + R|Λ|⁻¹Rᵀ.
 
-        A variance squeezed to ε takes a multiplier near 1/√ε, and −A*y then all but cancels
+        A variance held to ε takes a multiplier near 1/√ε, and −A*y then all but cancels
         against the negative part. No term here is larger than G.
         """
         count = point.ritz.count
@@ -173,11 +172,10 @@ class SubspaceDual(MatrixFreeDual):
     def expand(self, point: SubspacePoint) -> bool:
         """Enlarge the basis where the point needs it. False if nothing new was found."""
         ritz, W = point.ritz, self.problem.shifted(point.y)
-        if self._raising.is_called_for(point, self.prior, self._sweeps) and self._gather_crowd(
-            point
-        ):
+        is_due = self._cluster.is_called_for(point, self.inertia, self._sweeps)
+        if is_due and self._gather_cluster(point):
             return True
-        self._raising.review(point)
+        self._cluster.review(point)
         targets = self._targets(point)
         chosen = np.flatnonzero(ritz.errors > targets)
         split = W.split() if self._factors is not None else None
@@ -197,11 +195,10 @@ class SubspaceDual(MatrixFreeDual):
             corrections = jacobi_davidson(W, ritz, chosen, reduction, self._steps, single)
         if self._starts:
             # Several starts may find the same direction, so go by what the last ones added.
-            pushed = self.prior.pushed_down(point.y) if self.problem.A.is_low_rank else None
+            pushed = self.inertia.made_negative(point.y) if self.problem.A.is_low_rank else None
             unexplained = max(ritz.count - (pushed or 0), 0)
-            width = (
-                min(2 * (unexplained - self._count), _MOST_STARTS) if self._sweeps else self._starts
-            )
+            wider = min(2 * (unexplained - self._count), _MOST_STARTS)
+            width = wider if self._sweeps else self._starts
             found = self._short_probe(point, width) if width > 0 else corrections[:, :0]
             corrections = np.hstack([corrections, found])
             self._starts, self._count = found.shape[1], unexplained
@@ -209,20 +206,20 @@ class SubspaceDual(MatrixFreeDual):
         self.basis.restart(point.inner.eigenvectors[:, : ritz.values.size])
         return self._grow(corrections) or not point.annihilates  # then y has yet to catch up
 
-    def _gather_crowd(self, point: SubspacePoint) -> bool:
-        """Add the span of a crowd around zero to the basis, if there is one not yet in hand."""
-        raising = self._raising
-        if not raising.may_look(self._sweeps) or point.stable is not None:
+    def _gather_cluster(self, point: SubspacePoint) -> bool:
+        """Add the span of a cluster around zero to the basis, if there is one not yet in hand."""
+        cluster_shift = self._cluster
+        if not cluster_shift.may_look(self._sweeps) or point.stable is not None:
             return False
         if self._solver is not None:  # the factorisation has found them already
-            raising.edge = raising.least_lift(point, point.ritz.count)
+            cluster_shift.edge = cluster_shift.least_shift(point, point.ritz.count)
             return True
-        if (crowd := raising.gather(point)) is None:
+        if (cluster := cluster_shift.gather(point)) is None:
             return False
         self.basis.restart(point.inner.eigenvectors[:, : point.ritz.values.size])
-        self._grow(crowd)
+        self._grow(cluster)
         self._sweeps, self._starts = max(self._sweeps, _GROWING_SWEEPS - 2), 0
-        self.prior.may_be_psd = False
+        self.inertia.may_be_psd = False
         return True
 
     def _short_probe(self, point: SubspacePoint, starts: int) -> Array:
@@ -238,18 +235,17 @@ class SubspaceDual(MatrixFreeDual):
         problem, ritz = self.problem, point.ritz
         depth = -ritz.values[: ritz.count]
         if not point.annihilates:
-            return self._raising.targets(point)
+            return self._cluster.targets(point)
         share = problem.allowance(point.bound(problem.box)) / (2 * max(ritz.count, 1))
         targets = np.sqrt(np.minimum(share, depth * np.sqrt(share)))
         shallow = depth <= self.search.tau  # these may instead stay out of Schur form
         targets[shallow] = np.maximum(0.1 * targets, share / depth)[shallow]
-        if self.prior.needs_probe:
-            targets = np.minimum(targets, _SHARP * np.maximum(depth, _DEEP * self.search.tau))
+        if self.inertia.needs_probe:
+            targets = np.minimum(targets, _ACCURATE * np.maximum(depth, _DEEP * self.search.tau))
         if not problem.A.is_low_rank:  # constraints on entries feel R to first order
             worst = ritz.errors[: ritz.count].max(initial=0.0)
-            targets = np.minimum(
-                targets, _ENTRY_REDUCTION * worst / max(problem.shortfall(point), 1.0)
-            )
+            error = max(problem.scaled_error(point), 1.0)
+            targets = np.minimum(targets, _ENTRY_REDUCTION * worst / error)
         # A guard is at rest once its error bar no longer reaches below zero.
         guards = ritz.values[ritz.count :] + self.search.tau
         return np.asarray(np.maximum(np.concatenate([targets, guards]), problem.rounding))
@@ -258,10 +254,10 @@ class SubspaceDual(MatrixFreeDual):
         assert isinstance(point, SubspacePoint)
         if self._worth_another_sweep(point) and self.expand(point):
             return None
-        verdict = settle(point, self.prior)
+        verdict = settle_count(point, self.inertia)
         if isinstance(verdict, Evidence):
             return verdict
-        if self._factors is None and not self.prior.may_be_psd and self._gather_crowd(point):
+        if self._factors is None and not self.inertia.may_be_psd and self._gather_cluster(point):
             self._grow(verdict)
             return None
         if verdict.shape[1] == 1 and self._factors is None:  # where there is one, look for more
@@ -276,14 +272,14 @@ class SubspaceDual(MatrixFreeDual):
 
     def _worth_another_sweep(self, point: SubspacePoint) -> bool:
         """Whether more work on the pairs in hand may spare a long probe."""
-        if self._factors is not None or self._raising.edge is not None:
+        if self._factors is not None or self._cluster.edge is not None:
             return False
         tau, ritz = self.search.tau, point.ritz
-        if self._starts and point.ritz.count != self.prior.ceiling(point.y):
+        if self._starts and point.ritz.count != self.inertia.most_negatives(point.y):
             return True
-        if self.prior.needs_probe and self._sweeps < _SHARPENING_SWEEPS:
-            blunt = ~sharp_pairs(point, tau)[0]
-            if np.any(blunt & (ritz.values[: ritz.count] < -_DEEP * tau)):
+        if self.inertia.needs_probe and self._sweeps < _REFINING_SWEEPS:
+            rough = ~accurate_pairs(point, tau)[0]
+            if np.any(rough & (ritz.values[: ritz.count] < -_DEEP * tau)):
                 return True
         restless = ritz.errors[ritz.count :] > ritz.values[ritz.count :] + tau
         return bool(restless.any()) and self._sweeps < _GUARD_SWEEPS

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core.dual_ascent import converge
-from ..._core.method import MethodOn
+from ..._core.dual_ascent import MethodOn, converge
 from ..._core.problem import Point
 from ..._methods.newton import Newton
 from ..._support.types import Array
@@ -29,4 +28,5 @@ class Subspace(MethodOn[SubspaceDual]):
             if not dual.expand(point) and goal == 0.01:
                 return
             # While the eigenvectors are rough, y need not be any better than they are.
-            start, goal = point.y, float(np.clip(0.01 * dual.problem.shortfall(point), 0.01, 100))
+            start = point.y
+            goal = float(np.clip(0.01 * dual.problem.scaled_error(point), 0.01, 100))

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._core.driver import Outcome
+from ..._core.dual_ascent import Method
 from ..._core.infeasibility import proves
-from ..._core.method import Method
 from ..._core.monitor import Monitor, Status
 from ..._core.problem import Problem
 from ..._core.warm_start import WarmStart
@@ -32,7 +32,7 @@ from ..._support.linalg import dense
 from ..._support.memory import ProblemTooLargeError, too_large
 from ..._support.types import Matrix
 from .audit import ModelAudit
-from .problem import Program, Start
+from .model_program import ModelProgram, Start
 
 # The problem without a form is solved too if it takes no more seconds than this: beforehand, for a
 # start and a bound; and after a failure, to tell whether the form is to blame.
@@ -54,12 +54,12 @@ class ModelSolver(Solver, ABC):
         """How many the method holds at its peak."""
 
     @abstractmethod
-    def _fit(self, task: Task, program: Program, monitor: Monitor) -> Outcome: ...
+    def _fit(self, task: Task, program: ModelProgram, monitor: Monitor) -> Outcome: ...
 
     def confine(self, problem: Confinement, null_vectors: list[Matrix]) -> Confinement:
         """They are left to the method, as projecting G would spoil its diagonal part."""
         face = Face.of(null_vectors, problem.sizes, self.call.options.memory)
-        is_live = ~face.silences(problem.A, self.call.options.rng)
+        is_live = ~face.vanishing(problem.A, self.call.options.rng)
         return problem._replace(norms=problem.norms * is_live, unremoved=face.basis)
 
     def objection(self, method: Method, problem: Problem) -> str:
@@ -68,11 +68,11 @@ class ModelSolver(Solver, ABC):
     def plan(self, task: Task) -> Plan:
         problem, name = task.problem, str(task.options.form)
         frames = sum(frame.size for frame in problem.A.frames)
-        memory = 8.0 * (
-            self._numbers(problem) + 60 * problem.G.n + 2 * frames + 10 * problem.A.rank**2
-        )
+        shared = 60 * problem.G.n + 2 * frames + 10 * problem.A.rank**2
+        memory = 8.0 * (self._numbers(problem) + shared)
         sizes = task.form.sizes * np.sqrt(task.options.least_weights) ** 2
-        run = partial(self._fit, task, Program.of(problem, sizes, task.form.confined.null_vectors))
+        program = ModelProgram.of(problem, sizes, task.form.confined.null_vectors)
+        run = partial(self._fit, task, program)
         refusal = too_large(memory, problem.memory, name, "Use fewer factors, or raise max_memory.")
         return Plan(
             self.route,
@@ -111,9 +111,8 @@ class ModelSolver(Solver, ABC):
         order = reordering(earlier.X.labels, self.call.given.space.labels)
         factors = tuple(dense(factor)[order] for factor in split.factors)
         model = standardized(Split(split.diagonal[order], factors, split.cores), task.form)
-        size = np.abs(
-            model.diagonal + Factored(model.columns.toarray(), model.core).diagonal()
-        ).max()
+        common = Factored(model.columns.toarray(), model.core)
+        size = np.abs(model.diagonal + common.diagonal()).max()
         is_plausible = problem.norm / problem.G.n / _WILD < size < _WILD * problem.norm
         return Start(y, model) if is_plausible else Start()
 

@@ -17,8 +17,8 @@ from ..._core.warm_start import Multiplier
 from ..._support.threads import in_pieces
 from ..._support.types import PANEL_WIDTH, TINY, Array, Matrix
 from .panels import Motion, Panels, sample
-from .problem import Program
-from .projection import Response
+from .pattern_program import PatternProgram
+from .projection import Projection
 from .widths import first_panels, growing_panel
 
 _FRICTION = 4  # the momentum at step k is k / (k + this)
@@ -34,35 +34,38 @@ class Ascent:
     """`x` and `y` are running averages. R belongs to X scaled to variances of about one.
 
     No entry's weight in that scale is taken below `least`. One that was is drawn to its value in
-    `anchor` by the difference, as in the proximal point method.
+    `centre` by the difference, as in the proximal point method.
     """
 
-    def __init__(self, program: Program, sizes: Array, anchor: Array, least: float = 0.0) -> None:
+    def __init__(
+        self, program: PatternProgram, sizes: Array, centre: Array, least: float = 0.0
+    ) -> None:
         self._program, self._triangle = program, program.triangle
         self._scale = program.triangle.outer(sizes**-0.5)
-        weights = np.maximum(program.stiffness / self._scale**2, least)
+        weights = np.maximum(program.weights / self._scale**2, least)
         self._unit = float(weights.max())
-        self.x, self.y, self._z = anchor.copy(), np.zeros(program.B.m), np.zeros(anchor.size)
+        self.x, self.y, self._z = centre.copy(), np.zeros(program.B.m), np.zeros(centre.size)
         self._weigh(weights * self._scale**2)
         self.age = self._averaged = self._widened = 0
         self._gains, self._curvature = np.ones((2, sizes.size))
         self._steps, self._lengths = np.zeros((2, sizes.size))
-        self._lifted = np.flatnonzero(program.lift)
-        self._offset = (program.lift * self._scale)[self._lifted]
+        self._deflated = np.flatnonzero(program.deflation)
+        self._offset = (program.deflation * self._scale)[self._deflated]
         self._margin = 0.0
 
-    def _weigh(self, stiffness: Array) -> None:
-        self._stiffness = stiffness
-        self._push = self._unit * self._scale / stiffness  # takes Z's entries to X's
-        self._coupling = self._triangle.matrix(self._push * self._scale * ~self._program.fixed)
+    def _weigh(self, weights: Array) -> None:
+        self._weights = weights
+        self._to_entries = self._unit * self._scale / weights  # takes Z's entries to X's
+        is_free = ~self._program.fixed
+        self._coupling = self._triangle.matrix(self._to_entries * self._scale * is_free)
         most = np.maximum.reduceat(self._coupling.data, self._coupling.indptr[:-1])
         self._natural = 1 / np.where(most > 0, most, 1.0)  # the Z_ii that can move X by about one
-        self._response = Response(self._program, 1 / stiffness)
-        self._response.move_to(self.y.copy())
+        self._projection = Projection(self._program, 1 / weights)
+        self._projection.move_to(self.y.copy())
         self.recentre()
 
     def start(
-        self, negativity: float, is_tangled: bool, warm: Multiplier | None, memory: float
+        self, negativity: float, is_expander: bool, warm: Multiplier | None, memory: float
     ) -> None:
         """`negativity` is how far the scaled X's least eigenvalue lies below zero."""
         self._most_rows = int(memory / (5 * 8 * PANEL_WIDTH))  # in float64, and while it is widened
@@ -70,7 +73,7 @@ class Ascent:
         if warm is None or len(warm.rows) > self._most_rows or not len(warm.rows):
             rng = self._program.problem.rng
             R = first_panels(
-                self._triangle, negativity, self._natural, self._most_rows, is_tangled, rng
+                self._triangle, negativity, self._natural, self._most_rows, is_expander, rng
             )
         else:
             R = Panels.of(warm.members, warm.rows, np.float32)
@@ -81,11 +84,11 @@ class Ascent:
         R = self._motion.position
         z = sample(self._triangle, R, R)
         u = np.empty(z.size)
-        in_pieces(lambda s: np.add(self._centre[s], self._push[s] * z[s], out=u[s]), u.size)
-        x = self._response.follow(u)
+        in_pieces(lambda s: np.add(self._centre[s], self._to_entries[s] * z[s], out=u[s]), u.size)
+        x = self._projection.follow(u)
         self.age, self._averaged = self.age + 1, self._averaged + 1
         share = (_FORGETTING + 1) / (_FORGETTING + self._averaged)
-        self.y += share * (self._response.y - self.y)
+        self.y += share * (self._projection.y - self.y)
 
         def average(part: slice) -> None:
             self.x[part] += share * (x[part] - self.x[part])
@@ -104,20 +107,19 @@ class Ascent:
         turned = across < -0.2 * np.sqrt(old) * np.sqrt(new)  # the step is at the edge of stability
         growth = 1 + _GROW * min(1, 2 / _GROW / self.age)
         swell = np.sqrt(np.clip(new / (old + np.float32(1e-37)), 1.0, 16.0), dtype=float)
-        self._gains = np.minimum(
-            self._gains * np.where(turned, _SHRINK / swell, growth), _MOST_GAIN
-        )
+        change = np.where(turned, _SHRINK / swell, growth)
+        self._gains = np.minimum(self._gains * change, _MOST_GAIN)
         self._steps = steps
 
     def _scaled(self, x: Array, dtype: Any) -> Matrix:
-        """X + lift − margin·I, in R's scale."""
+        """X + deflation − margin·I, in R's scale."""
         scaled = np.multiply(x, self._scale, out=np.empty(x.size, dtype), casting="same_kind")
-        scaled[self._lifted] += self._offset
+        scaled[self._deflated] += self._offset
         scaled[self._triangle.diagonal] -= self._margin
         return self._triangle.matrix(scaled)
 
     def _row_sums(self, X: Matrix) -> Array:
-        """A diagonal above X. Of each entry, the row that is stiffer anyway takes more."""
+        """A diagonal above X. Of each entry, the row of greater curvature takes more."""
         shares = np.sqrt(self._curvature)
         return np.asarray(shares * (abs(X) @ (1 / shares)) + 1e-20)
 
@@ -132,9 +134,8 @@ class Ascent:
     def _rounding(self) -> Array:
         R = self._motion.position
         additions = np.log2(PANEL_WIDTH) + 1 + R.members.sum(axis=0)  # that each product meets
-        return np.asarray(
-            np.finfo(R.values.dtype).eps / 2 * additions * (self._triangle.degrees + 1)
-        )
+        unit = np.finfo(R.values.dtype).eps / 2
+        return np.asarray(unit * additions * (self._triangle.degrees + 1))
 
     def aim(self, cost: float, widest: float) -> None:
         """Aim as far inside the cone as adds `cost` to the objective, in float64 if need be."""
@@ -145,23 +146,23 @@ class Ascent:
             self._motion = Motion(motion.position.astype(float), motion.velocity.astype(float))
 
     def recentre(self) -> None:
-        """Take the average as the anchor."""
+        """Take the average as the centre of the proximal term."""
         program = self._program
-        self._centre = self.x + program.squares / self._stiffness * (program.target - self.x)
-        self._response.note_bounds(self.x)
+        self._centre = self.x + program.squares / self._weights * (program.target - self.x)
+        self._projection.note_bounds(self.x)
 
     def loosen(self) -> None:
-        """Halve the pull of the anchor. The gap then narrows sooner, and the steps are stiffer."""
+        """Halve the proximal term. The gap then narrows sooner, but the steps are shorter."""
         program = self._program
-        if np.any((self._stiffness > 2 * program.squares) & ~program.fixed):
-            self._weigh(np.maximum(self._stiffness / 2, program.squares))
+        if np.any((self._weights > 2 * program.squares) & ~program.fixed):
+            self._weigh(np.maximum(self._weights / 2, program.squares))
             self._lengths = np.zeros(self._lengths.size)
 
     def stretch(self, factor: float) -> None:
         """Multiply Z and y, and start again from rest."""
         self._motion.position.values[:] *= np.sqrt(factor)
         self._motion = Motion(self._motion.position)
-        self._response.move_to(factor * self._response.y)
+        self._projection.move_to(factor * self._projection.y)
         self.age = self._averaged = self._widened = 0
 
     def widen(self) -> None:

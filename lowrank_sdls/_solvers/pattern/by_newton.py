@@ -15,11 +15,11 @@ from ..._operators import Dense, Sparse
 from ..._pipeline.solver import Task
 from ..._spectrum.certify import BY_EIGENVALUES
 from ..._support.types import EPS, Array
-from .problem import Pattern, Program
+from .pattern_program import Pattern, PatternProgram
 
 
 def by_newton(task: Task, pattern: Pattern, monitor: Monitor) -> Outcome:
-    problem, program = task.problem, Program(task.problem, pattern)
+    problem, program = task.problem, PatternProgram(task.problem, pattern)
     m, triangle = problem.A.m, program.triangle
     rows, cols = np.nonzero(np.triu(pattern.allowed.toarray() == 0, 1))
     padded = _with_zeros(program, rows, cols)
@@ -33,7 +33,7 @@ def by_newton(task: Task, pattern: Pattern, monitor: Monitor) -> Outcome:
     if outcome.ray is not None:
         return Outcome.unsolved(problem, outcome.status, outcome.method, outcome.ray[:m])
     array = G if outcome.solution.array is None else outcome.solution.array
-    x = program.clip(array[triangle.rows, triangle.cols] - program.lift)
+    x = program.clip(array[triangle.rows, triangle.cols] - program.deflation)
     x = program.raised(x, _deficit(triangle.matrix(x).toarray()))
     status, objective, bound = outcome.status, program.objective(x), max(outcome.bound, 0.0)
     if status in (Status.CONVERGED, Status.STALLED, Status.MAX_ITERATIONS):
@@ -57,8 +57,8 @@ def by_newton(task: Task, pattern: Pattern, monitor: Monitor) -> Outcome:
     )
 
 
-def _with_zeros(program: Program, rows: Array, cols: Array) -> Problem:
-    """The problem in X + lift, with these entries of X constrained to zero.
+def _with_zeros(program: PatternProgram, rows: Array, cols: Array) -> Problem:
+    """The problem in X + deflation, with these entries of X constrained to zero.
 
     What is left on them ends up on the diagonal, so they are held tighter than the rest.
     """
@@ -66,14 +66,18 @@ def _with_zeros(program: Program, rows: Array, cols: Array) -> Problem:
     zeros = ConstraintMap.stack(n, [Terms.one_each(n, None, rows, cols)])
     A = ConstraintMap.stack(n, [program.A, zeros.scaled(np.full(rows.size, np.sqrt(2)))])
     at_zero = Box.equal(np.zeros(rows.size), np.full(rows.size, problem.norm / n))
-    box = Box.stack(program.whole_box, at_zero).shifted(A.measure(Sparse(matrix(program.lift))))
-    G, rtol = Dense(matrix(program.target + program.lift).toarray()), max(problem.rtol / 100, 1e-12)
+    deflated = A.measure(Sparse(matrix(program.deflation)))
+    box = Box.stack(program.whole_box, at_zero).shifted(deflated)
+    G, rtol = (
+        Dense(matrix(program.target + program.deflation).toarray()),
+        max(problem.rtol / 100, 1e-12),
+    )
     padded = replace(problem, G=G, A=A, box=box, initial=A.measure(G), rtol=rtol, rescaled="no")
-    return padded.with_few_entries_framed()
+    return padded.low_rank_if_small()
 
 
 def _earlier_multipliers(
-    program: Program, warm: WarmStart, rows: Array, cols: Array
+    program: PatternProgram, warm: WarmStart, rows: Array, cols: Array
 ) -> Array | None:
     """The zeros' own follow from the cone's, whose root an earlier run left in `vectors`."""
     if warm.y is None or warm.vectors is None:

@@ -12,7 +12,7 @@ from ..._spectrum.krylov import probe, probe_from
 from ..._spectrum.ldl import is_definite
 from ..._support.fill import Ordering, affordable_ordering
 from ..._support.types import EPS, TINY, Array
-from .problem import Program
+from .pattern_program import PatternProgram
 
 _LOOK = 100  # products in a short look for negative curvature
 _CHEAP = 1000  # a factorisation's work for each entry, at which it costs as much as that look
@@ -22,7 +22,7 @@ _LEAST_SHARE = 1e-20  # keeps a move that costs nothing finite
 class Cone:
     """Judges each variable at its own size, which is never taken below its size in `first`."""
 
-    def __init__(self, program: Program, first: Array) -> None:
+    def __init__(self, program: PatternProgram, first: Array) -> None:
         self._program, self._rng = program, program.problem.rng
         self.least_sizes = _expected_variances(program, first)
 
@@ -46,32 +46,31 @@ class Cone:
         """The least eigenvalue of that correlation matrix, from above."""
         return extreme_eigenvalues(self._scaled(x), self._rng, min(_LOOK, self.least_sizes.size))[0]
 
-    def evidence(self, x: Array, tau: float = 0.0, *, hurried: bool = False) -> Evidence | None:
+    def evidence(self, x: Array, tau: float = 0.0, *, quickly: bool = False) -> Evidence | None:
         """That no eigenvalue is below −tau, or None."""
         C, ordering = self._scaled(x, tau), self.ordering
         is_cheap = ordering is not None and ordering.work <= _CHEAP * x.size
         if not is_cheap and self._looks_indefinite(C):
             return None
         slack = tau * float(self.sizes(x).max()) or None
-        if ordering is not None and (is_cheap or not hurried):
-            return (
-                BY_FACTORISATION._replace(slack=slack) if is_definite(C.matrix, ordering) else None
-            )
+        if ordering is not None and (is_cheap or not quickly):
+            proof = BY_FACTORISATION._replace(slack=slack)
+            return proof if is_definite(C.matrix, ordering) else None
         return BY_PROBE._replace(slack=slack) if probe(C, 0.0, 0.0, self._rng).clear else None
 
     def _looks_indefinite(self, C: Operator) -> bool:
         start = self._rng.standard_normal((C.n, 1))
         return bool(probe_from(C, 0.0, start, lambda _: 1e-9, _LOOK).directions.size)
 
-    def repaired(self, x: Array, *, hurried: bool) -> tuple[Array, Evidence]:
+    def repaired(self, x: Array, *, quickly: bool) -> tuple[Array, Evidence]:
         """A PSD matrix near x with its diagonal within bounds. Other constraints may suffer."""
         program = self._program
-        size = program.objective(x) + float(program.stiffness @ x**2) + TINY
+        size = program.objective(x) + float(program.weights @ x**2) + TINY
         low, high = 1e-9 * program.objective(x) + EPS**2 * size, size
         while high > 2 * low:  # Lanczos narrows the search, and the test itself ends it
             cost = np.sqrt(low) * np.sqrt(high)
             low, high = (low, cost) if self.least(self.inward(x, cost)) > 0 else (cost, high)
-        while not (evidence := self.evidence(moved := self.inward(x, high), hurried=hurried)):
+        while not (evidence := self.evidence(moved := self.inward(x, high), quickly=quickly)):
             high *= 4
         return moved, evidence
 
@@ -82,21 +81,18 @@ class Cone:
         on an equal move for all variables, and half on an equal cost for each. The second lets
         those of small scale, which converge last, make up for it.
         """
-        program, triangle, d = (
-            self._program,
-            self._program.triangle,
-            self._program.triangle.diagonal,
-        )
-        sizes, change, h2 = self.sizes(x), x - program.target, program.stiffness
+        program = self._program
+        triangle = self._program.triangle
+        d = self._program.triangle.diagonal
+        sizes, change, h2 = self.sizes(x), x - program.target, program.weights
         beside = x * h2 * (triangle.copies - 1)
         shrinks = x[d] + sizes > program.upper[d]
         # The cost of a move u is linear·u + square·u².
         linear = np.where(
             shrinks, -2 * triangle.matrix(beside * change).sum(axis=1), h2[d] * change[d] * sizes
         )
-        square = np.where(
-            shrinks, 2 * triangle.matrix(beside * x).sum(axis=1), h2[d] * sizes**2 / 2
-        )
+        of_row = 2 * triangle.matrix(beside * x).sum(axis=1)
+        square = np.where(shrinks, of_row, h2[d] * sizes**2 / 2)
         linear = np.maximum(linear, 0.0)
 
         def move(linear: Any, square: Any, cost: float) -> Any:
@@ -110,7 +106,7 @@ class Cone:
         return program.raised(x, moves * sizes * ((triangle.degrees > 0) | (x[d] < 0)))
 
 
-def _expected_variances(program: Program, x: Array) -> Array:
+def _expected_variances(program: PatternProgram, x: Array) -> Array:
     """Those of x, or what a row's largest entry calls for, within their bounds."""
     d, X = program.triangle.diagonal, program.triangle.matrix(np.abs(x))
     called_for = X.data * (X.data / (np.maximum(np.abs(x[d])[X.indices], X.data) + TINY))

@@ -1,4 +1,4 @@
-"""The loop for a large pattern: where to aim, when to look, and when to stop."""
+"""The iteration for a large pattern: choose the PSD margin, schedule the PSD checks and stop."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,13 +14,13 @@ from ..._support.deadline import checkpoint
 from ..._support.types import TINY, Array
 from .ascent import Ascent
 from .cone import Cone
-from .farkas import look_for_ray
-from .problem import Program
-from .projection import Response
+from .farkas import look_for_proof
+from .pattern_program import PatternProgram
+from .projection import Projection
 
 _METHOD = "dual-momentum"
 
-ENTRY_BYTES = 300
+TRIANGLE_BYTES = 300
 """Peak bytes for each entry of the triangle, besides R."""
 
 _STEPS, _MAXITER = 20, 1000  # steps in one recorded iteration, and iterations
@@ -28,7 +28,7 @@ _SPENT = 0.5  # the share of the allowed gap that goes on aiming inside the cone
 _TOO_WIDE = 0.7  # a share that the margin does not explain
 _WIDEST_MARGIN = 0.01
 _LOOK_AGAIN = 1.2  # at this many times the steps, as a look costs a share of all steps so far
-_RECENTRE = 2 * _STEPS  # steps between moves of the anchor, while the gap is too wide
+_RECENTRE = 2 * _STEPS  # steps between moves of the proximal centre, while the gap is too wide
 _PATIENCE = 160  # steps before variables of small scale get a second ascent
 _UNNOTICED = 1e-7  # the most negative eigenvalue, as a correlation matrix, that needs no repair
 
@@ -42,7 +42,7 @@ class _Track:
 class PatternIteration(Iteration):
     """Holds the latest x, and the best bound with its multipliers. `rtol` is on the objective."""
 
-    def __init__(self, program: Program, rtol: float, warm: WarmStart) -> None:
+    def __init__(self, program: PatternProgram, rtol: float, warm: WarmStart) -> None:
         self._program, self._problem = program, program.problem
         self.maxiter, self._rtol, self._warm = _MAXITER, rtol, warm
         self._evidence: Evidence | None = None
@@ -54,10 +54,10 @@ class PatternIteration(Iteration):
     def _start(self) -> Evidence | None:
         """Evidence, if the best X without the cone is PSD already."""
         program, problem = self._program, self._problem
-        response = Response(program, 1 / program.stiffness)
-        self._x = response.settle(program.target)
+        projection = Projection(program, 1 / program.weights)
+        self._x = projection.settle(program.target)
         self._cone = cone = Cone(program, self._x)
-        self._raise_bound(np.zeros(self._x.size), response.y)
+        self._raise_bound(np.zeros(self._x.size), projection.y)
         promised = problem.psd_tolerance(abs(self._x[program.triangle.diagonal].sum()))
         tau = min(promised / cone.sizes(self._x).max(), MARGIN * problem.rtol, _UNNOTICED)
         least = cone.least(self._x)
@@ -67,7 +67,7 @@ class PatternIteration(Iteration):
         return None
 
     def _add_track(self, ascent: Ascent, negativity: float, warm: WarmStart) -> None:
-        room = self._problem.memory - ENTRY_BYTES * self._x.size
+        room = self._problem.memory - TRIANGLE_BYTES * self._x.size
         share = room / (1 + len(self._tracks)) / 1.5
         ascent.start(negativity, self._cone.ordering is None, warm.multiplier, share)
         self._tracks.append(_Track(ascent))
@@ -93,7 +93,7 @@ class PatternIteration(Iteration):
         if status is Status.INFEASIBLE:
             return Outcome.unsolved(self._problem, status, _METHOD)
         if evidence is None:  # X must end valid, however the run ended
-            x, evidence = self._cone.repaired(x, hurried=status is Status.TIME_LIMIT)
+            x, evidence = self._cone.repaired(x, quickly=status is Status.TIME_LIMIT)
         root = self._tracks[0].ascent.multiplier() if self._tracks else None
         return Outcome(
             status=status,
@@ -134,7 +134,7 @@ class PatternIteration(Iteration):
         # Far along a ray the bound is linear. Leaps then reach a proof long before steps would.
         here, beyond = (program.bound(t * z, t * y, program.objective(x))[0] for t in (1, 4))
         if 0 < 2 * here < beyond:
-            look_for_ray(program, z, y)
+            look_for_proof(program, z, y)
             ascent.stretch(4)
             track.due = 2 * _STEPS
             return None
@@ -158,12 +158,12 @@ class PatternIteration(Iteration):
         """
         program, sizes = self._program, self._cone.least_sizes
         deviations = program.triangle.outer(np.sqrt(sizes))
-        anchor = self._cone.inward(program.clip(np.clip(x, -deviations, deviations)), allowed)
-        weights = program.stiffness * deviations**2
-        shares = program.stiffness * (anchor - program.target) ** 2
+        centre = self._cone.inward(program.clip(np.clip(x, -deviations, deviations)), allowed)
+        weights = program.weights * deviations**2
+        shares = program.weights * (centre - program.target) ** 2
         least = 0.3 * self._rtol * (shares @ weights) / (shares.sum() + TINY)
         if weights[~program.fixed].min(initial=np.inf) < 0.1 * least:
-            self._add_track(Ascent(program, sizes, anchor, least), 1.0, WarmStart())
+            self._add_track(Ascent(program, sizes, centre, least), 1.0, WarmStart())
 
     def _allowed(self, objective: float) -> float:
         return self._program.allowance(objective, 0.98 * self._rtol)
@@ -191,6 +191,6 @@ class PatternIteration(Iteration):
 
     def _settled(self, x: Array) -> Array:
         program = self._program
-        if program.violation(x) <= self._problem.rtol / 100 and not program.lift.any():
+        if program.violation(x) <= self._problem.rtol / 100 and not program.deflation.any():
             return x
-        return Response(program, 1 / program.stiffness).settle(x)
+        return Projection(program, 1 / program.weights).settle(x)

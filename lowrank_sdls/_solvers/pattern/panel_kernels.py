@@ -12,7 +12,7 @@ from ..._support.types import Array
 
 
 @compiled
-def sample(
+def sampled_product(
     starts: Array, cols: Array, slots: Array, left: Array, right: Array, out: Array, rows: Any
 ) -> None:
     for slot in slots:

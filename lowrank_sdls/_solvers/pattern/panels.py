@@ -66,7 +66,7 @@ def sample(triangle: Triangle, left: Panels, right: Panels) -> Array:
             out[live] += pair_dots(left.values, right.values, rows[live], cols[live])
         return out
     pattern, values = unsigned(triangle.starts, triangle.cols), (left.values, right.values)
-    _in_bands(kernel.sample, *pattern, left.slots, *values, out, panels=len(left.members))
+    _in_bands(kernel.sampled_product, *pattern, left.slots, *values, out, panels=len(left.members))
     return out
 
 
@@ -92,9 +92,8 @@ class Motion:
                 push = -steps[rows, None] * (X[rows] @ now[slot])
                 old, new = velocity[at], momenta[rows, None] * velocity[at] + push
                 velocity[at], then[at] = new, now[at] + new + lookahead * push
-                sums[:, rows] += [
-                    column_dots(a.T, b.T) for a, b in ((old, old), (old, new), (new, new))
-                ]
+                pairs = (old, old), (old, new), (new, new)
+                sums[:, rows] += [column_dots(a.T, b.T) for a, b in pairs]
         else:
             matrix = *unsigned(X.indptr, X.indices), X.data
             motion = now, velocity, then, steps, momenta.astype(now.dtype), float(lookahead)
@@ -116,7 +115,7 @@ def _kernel(dtype: np.dtype[Any]) -> Any:
 
         X, one = sp.eye_array(1, dtype=dtype, format="csr"), np.ones(1, dtype)
         pattern, R = unsigned(X.indptr, X.indices), Panels.of_array(one[:, None], dtype)
-        kernel.sample(*pattern, R.slots, R.values, R.values, one, (0, 1))
+        kernel.sampled_product(*pattern, R.slots, R.values, R.values, one, (0, 1))
         sums = np.zeros((3, 1), dtype)
         kernel.advance(*pattern, X.data, R.slots, *[R.values] * 3, one, one, 0.0, sums, (0, 1))
         return kernel

@@ -10,7 +10,7 @@ from functools import partial
 import scipy.sparse as sp
 
 from ..._core.driver import Outcome, drive
-from ..._core.method import Method
+from ..._core.dual_ascent import Method
 from ..._core.monitor import Monitor, Status
 from ..._core.problem import Problem
 from ..._input.options import Options
@@ -26,8 +26,8 @@ from ..._support.limits import WEIGHTED_BYTES
 from ..._support.threads import own_threads
 from ..._support.types import Array, Matrix
 from .by_newton import by_newton
-from .iteration import ENTRY_BYTES, PatternIteration
-from .problem import Pattern, Program
+from .iteration import TRIANGLE_BYTES, PatternIteration
+from .pattern_program import Pattern, PatternProgram
 from .sparse_part import on_sparse_part, part_null_vectors, pattern_objection, require_room
 
 SMALL_PATTERN = 500
@@ -55,7 +55,7 @@ class KeptPattern(Solver):
 
     @staticmethod
     def recommendation(call: Call) -> str:
-        is_open = call.options.method is None and call.options.form.is_free
+        is_open = call.options.method is None and not call.options.form.keyword
         if not is_open or not call.G.is_sparse or pattern_objection(call.given, call.options):
             return ""
         return (
@@ -90,22 +90,18 @@ class KeptPattern(Solver):
         if n <= SMALL_PATTERN and (memory := float(WEIGHTED_BYTES * n**2)) <= problem.memory:
             run = by_newton if n <= _TINY_PATTERN or problem.rtol < _TIGHT else _by_either
             return Plan(self.route, reason, memory, partial(run, task, pattern))
-        memory = ENTRY_BYTES * (allowed.nnz + n) / 2 + _ROW_BYTES * n
-        ascend = partial(
-            _by_ascent, task, pattern, options.rtol if options.has_rtol else _OBJECTIVE_RTOL
-        )
+        memory = TRIANGLE_BYTES * (allowed.nnz + n) / 2 + _ROW_BYTES * n
+        rtol = options.rtol if options.has_rtol else _OBJECTIVE_RTOL
+        ascend = partial(_by_ascent, task, pattern, rtol)
         return task.within_memory(Plan(self.route, reason, memory, ascend))
 
     def result(self, answer: Answer) -> Result:
         if self._factors is not None:
             draft, whole = answer.draft, self.call.constraints.fixed_diagonal
-            base, diagonal = (
-                add(self._factors, draft.base),
-                None if draft.diagonal is None else whole,
-            )
-            answer = replace(
-                answer, draft=replace(draft, base=base, diagonal=diagonal, singular=False)
-            )
+            base = add(self._factors, draft.base)
+            diagonal = None if draft.diagonal is None else whole
+            draft = replace(draft, base=base, diagonal=diagonal, singular=False)
+            answer = replace(answer, draft=draft)
         return replace(answer, factor_labels=self.call.given.factor_labels).result(self.inner)
 
 
@@ -114,7 +110,7 @@ def _by_ascent(task: Task, pattern: Pattern, rtol: float, monitor: Monitor) -> O
     is_few = 0 < problem.A.rank <= _FEW_VECTORS
     if is_few and (ray := low_rank_contradiction(problem)) is not None:
         return Outcome.unsolved(problem, Status.INFEASIBLE, "newton", ray)
-    program = Program(problem, pattern)
+    program = PatternProgram(problem, pattern)
     with own_threads():
         return drive(PatternIteration(program, rtol, task.warm_start), monitor)
 

@@ -10,7 +10,7 @@ from .panels import Motion, Panels
 from .triangle import Triangle
 
 _NEARLY_PSD = 0.05  # above minus this, few eigenvalues are negative and one panel is a good start
-_TANGLED = 4  # panels: what a random pattern of 16 neighbours needs
+_EXPANDER_PANELS = 4  # panels: what a random pattern of 16 neighbours needs
 _GROWN, _TOUCHED = 50, 3  # growth of a row's square that calls for a panel, and that joins it
 
 
@@ -19,21 +19,21 @@ def first_panels(
     negativity: float,
     natural: Array,
     most_rows: int,
-    is_tangled: bool,
+    is_expander: bool,
     rng: np.random.Generator,
 ) -> Panels:
     """Small random rows, about as wide as the densest cluster that they touch is large.
 
-    A neighbour counts only as far as its own degree goes, so that a star is not a cluster. In a
-    tangled pattern the eigenvectors spread far, and even a row with few neighbours meets many.
+    A neighbour counts only as far as its own degree goes, so that a star is not a cluster. In an
+    expander graph the eigenvectors spread far, and even a row with few neighbours meets many.
     """
     degrees, whole = triangle.degrees, triangle.whole
     shared = np.minimum(degrees[triangle.rows], degrees[triangle.cols])
     local = triangle.matrix(shared * 1.0).sum(axis=1) / (degrees + 1)
     around = np.maximum.reduceat(local[whole.indices], whole.indptr[:-1])
     counts = np.ceil(around / PANEL_WIDTH + 0.5) * (degrees > 0)
-    if is_tangled:
-        counts = np.maximum(counts, np.minimum(np.ceil(around / 4), _TANGLED))
+    if is_expander:
+        counts = np.maximum(counts, np.minimum(np.ceil(around / 4), _EXPANDER_PANELS))
     members = counts > np.arange(1 if negativity < _NEARLY_PSD else counts.max())[:, None]
     members = members[: max(np.searchsorted(np.cumsum(members.sum(axis=1)), most_rows), 1)]
     lengths = 0.3 * min(negativity, 1.0) * natural / np.maximum(members.sum(axis=0), 1)

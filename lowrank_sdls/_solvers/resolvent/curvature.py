@@ -18,13 +18,13 @@ import numpy as np
 
 from ..._core.quadratic_model import Hessian
 from ..._operators.bins import Bins, as_complex, as_real, real_part
-from ..._spectrum.contour import positive_side
+from ..._spectrum.contour import divided_differences, positive_side
 from ..._support.linalg import chunks
 from ..._support.types import TINY, Array
 from .expansion import Expansion, flattened, for_each_pole
 
 _ERROR = 1e-3
-_HEAVY, _BLURRED = 0.03, 0.3  # shares of a row in K, tuned for the fewest steps
+_HEAVY, _COUPLED = 0.03, 0.3  # shares of a row in K, tuned for the fewest steps
 _NOTICED = 0.1  # the share of a curvature that may be error
 _DEPENDENT = 1e-6  # constraints whose correlations have a lower eigenvalue count as dependent
 _MOST_TERMS = 1000  # on vectors, for their part of the Hessian to be written out
@@ -40,14 +40,14 @@ class _Rule(NamedTuple):
 
 
 class Curvature:
-    """`squeeze` is how much larger than a row's variance the terms that cancel in it can be."""
+    """`cancellation` is the most by which the terms of a row's variance can exceed it."""
 
-    def __init__(self, at: Expansion, squeeze: float) -> None:
-        self.at, self.layout, self._squeeze = at, at.layout, squeeze
+    def __init__(self, at: Expansion, cancellation: float) -> None:
+        self.at, self.layout, self._cancellation = at, at.layout, cancellation
 
     @cached_property
     def _bins(self) -> Bins:
-        return self.at.poles.moving_bins(self.at.W.delta, _ERROR, np.float32)
+        return self.at.poles.varying_bins(self.at.W.delta, _ERROR, np.float32)
 
     @cached_property
     def slopes(self) -> Array:
@@ -59,14 +59,13 @@ class Curvature:
     def _own(self) -> Array:
         """The part of dX_ii that is a multiple of D_ii."""
         at, matrices = self.at, real_part(2 * self.at.weights * self.at.cores)
-        return self.slopes + self._bins.forms(
-            lambda d: as_real(at.poles.resolvent(d) ** 3), matrices
-        )
+        cubes = self._bins.forms(lambda d: as_real(at.poles.resolvent(d) ** 3), matrices)
+        return self.slopes + cubes
 
     @cached_property
     def _heavy_rows(self) -> tuple[Array, Array, Array]:
-        """The moving rows with a large share in K; their ∂X_ii/∂Δ_i; and that share."""
-        at, B, rows = self.at, self.layout.B, self.layout.moving
+        """The varying rows with a large share in K; their ∂X_ii/∂Δ_i; and that share."""
+        at, B, rows = self.at, self.layout.B, self.layout.varying
         shares = self.layout.leverages / np.sqrt(at.W.delta**2 + 4 * at.mu)
         shares = shares[rows] * B.shape[1] / max(shares.sum(), TINY)
         affordable = 5 * rows.size // at.poles.count + B.shape[1] // 2  # the work of an evaluation
@@ -88,30 +87,27 @@ class Curvature:
         return np.asarray(np.clip(out, np.maximum(1e-3 * np.abs(self._own), 1e-14), 1.0))
 
     @property
-    def blurred(self) -> Array:
+    def coupled(self) -> Array:
         """The rows so strongly coupled that X_ii has no corner where φ(Δ_i) has."""
         rows, _, shares = self._heavy_rows
-        return np.asarray(rows[shares > _BLURRED])
+        return np.asarray(rows[shares > _COUPLED])
 
     @cached_property
     def _omega(self) -> Array:
-        d, mu = self.at.W.block_delta, self.at.mu
-        phi, r = positive_side(d, mu), np.sqrt(d**2 + 4 * mu)
-        return np.asarray((phi + phi[:, None]) / (r + r[:, None]))
+        return divided_differences(self.at.W.block_delta, self.at.mu)
 
     @cached_property
     def _rule(self) -> _Rule:
         """A third of the poles, and complex64, where the least curvature does not drown in that."""
         at, least = self.at, self._on_vectors[1].min(initial=1.0)
-        allowed = _NOTICED * min(least, 1 / max(self._squeeze, 1.0))
+        allowed = _NOTICED * min(least, 1 / max(self._cancellation, 1.0))
         # A block has directions of far less curvature than its diagonal shows.
         third = at.poles.contour.slope_error ** (1 / 3) < allowed and not self.layout.block.size
         chosen = slice(1, None, 3) if third else slice(None)
         sizes = np.abs(at.poles.contour.poles[[0, -1]])
         single = allowed > 1e-5 and sizes[0] > 1e-10 and sizes[1] < 1e10
-        matrices = (
-            m[chosen].astype(np.complex64 if single else complex) for m in (at.cores, at.turned)
-        )
+        dtype = np.complex64 if single else complex
+        matrices = (m[chosen].astype(dtype) for m in (at.cores, at.turned))
         return _Rule(chosen, at.weights[chosen] * (3 if third else 1), *matrices)
 
     def _squares(self, d: Array) -> Array:
@@ -130,7 +126,7 @@ class Curvature:
     def times(self, h: Array) -> Array:
         W, layout, rule = self.at.W, self.layout, self._rule
         size, dtype = np.abs(h).max() or 1.0, rule.cores.dtype  # the size keeps float32 in range
-        diagonal, block, core = layout.push(h / size)
+        diagonal, block, core = layout.adjoint(h / size)
         block, own = W.rotation.T @ block @ W.rotation, layout.columns_of_vectors
         sums = self._bins.gram(self._squares, diagonal)
         N, plain = as_complex(sums[:-1]), sums[-1]
@@ -165,21 +161,15 @@ class Curvature:
             return np.zeros_like, np.empty(0), None
         terms, coefficients = np.arange(part.rows.size), part.coefficients[chosen]
         if terms.size > _MOST_TERMS:
-            return (
-                self._through_poles,
-                coefficients.power(2) @ self._among_vectors(terms, terms),
-                None,
-            )
+            diagonal = coefficients.power(2) @ self._among_vectors(terms, terms)
+            return self._through_poles, diagonal, None
         matrix = coefficients @ (coefficients @ self._among_vectors(terms[:, None], terms)).T
-        return (
-            lambda h: np.bincount(chosen, matrix @ h[chosen], layout.A.m),
-            matrix.diagonal(),
-            matrix,
-        )
+        m = layout.A.m
+        return lambda h: np.bincount(chosen, matrix @ h[chosen], m), matrix.diagonal(), matrix
 
     def _through_poles(self, h: Array) -> Array:
         layout, gamma, own = self.layout, self.at.between, self.layout.columns_of_vectors
-        diagonal, block, core = layout.push(h)
+        diagonal, block, core = layout.adjoint(h)
         plain, small = layout.gram[own, own], core[own, own]
         between = plain @ small @ plain - np.sum(self.at.weights * (gamma @ small @ gamma), 0).real
         return layout.measure(0 * diagonal, 0 * block, between)

@@ -30,7 +30,7 @@ from .layout import Layout, Shifted
 R = TypeVar("R")
 
 
-class StillSums(NamedTuple):
+class ConstantSums(NamedTuple):
     """Over the rows that no constraint moves: those of `Poles.functions`, and those of ΔE²."""
 
     plain: Array
@@ -58,8 +58,8 @@ class Poles:
         """E² for each pole, then the constant."""
         return np.column_stack([as_real(self.resolvent(d) ** 2), np.ones(d.size)])
 
-    def moving_bins(self, delta: Array, error: float, dtype: type = float) -> Bins:
-        B, rows = self.layout.B, self.layout.moving
+    def varying_bins(self, delta: Array, error: float, dtype: type = float) -> Bins:
+        B, rows = self.layout.B, self.layout.varying
         return Bins.of(B, rows, delta, 2 * np.sqrt(self.mu), error, 2 * self.count, dtype)
 
     @property
@@ -67,12 +67,12 @@ class Poles:
         return int(self.contour.poles.size)
 
     @cached_property
-    def still(self) -> StillSums:
+    def constant(self) -> ConstantSums:
         def functions(d: Array) -> Array:
             return np.hstack([self.functions(d), as_real(d[:, None] * self.resolvent(d) ** 2)])
 
-        sums = self.layout.still_gram(functions, 2 * np.sqrt(self.mu), self.error)
-        return StillSums(sums[: -2 * self.count].copy(), as_complex(sums[-2 * self.count :]))
+        sums = self.layout.constant_gram(functions, 2 * np.sqrt(self.mu), self.error)
+        return ConstantSums(sums[: -2 * self.count].copy(), as_complex(sums[-2 * self.count :]))
 
 
 class Expansion:
@@ -82,14 +82,13 @@ class Expansion:
         self.poles, self.W, self.layout, self.mu = poles, W, poles.layout, poles.mu
         layout, own = self.layout, self.layout.columns_of_vectors
         self.weights = poles.contour.weights[:, None, None]
-        bins = poles.moving_bins(W.delta, poles.error)
+        bins = poles.varying_bins(W.delta, poles.error)
         sums = bins.gram(poles.functions)
-        if layout.still.size:
-            sums += poles.still.plain
+        if layout.constant.size:
+            sums += poles.constant.plain
         if layout.block.size:
-            sums += W.block_factor.T @ (
-                poles.functions(W.block_delta).T[..., None] * W.block_factor
-            )
+            on_block = poles.functions(W.block_delta).T[..., None]
+            sums += W.block_factor.T @ (on_block * W.block_factor)
         K, self._phi, self._psi = as_complex(sums[:-2]), sums[-2].copy(), sums[-1].copy()
         del sums
         self.cores = _cores(W.core, K)  # M
@@ -109,9 +108,8 @@ class Expansion:
     @cached_property
     def block_rows(self) -> Array:
         """EB on the block, for each pole."""
-        return np.asarray(
-            self.poles.resolvent(self.W.block_delta).T[..., None] * self.W.block_factor
-        )
+        E = self.poles.resolvent(self.W.block_delta)
+        return np.asarray(E.T[..., None] * self.W.block_factor)
 
     @cached_property
     def _conjugate_rows(self) -> Array:
@@ -133,20 +131,18 @@ class Expansion:
         W, layout, own = self.W, self.layout, self.layout.columns_of_vectors
         block = np.diag(W.block_delta) + W.block_factor @ W.core @ W.block_factor.T
         between = self._phi[own, own] + layout.gram[own] @ W.core @ layout.gram[:, own]
-        return layout.measure(
-            positive_side(W.delta, self.mu) + self._forms,
-            W.rotation @ block @ W.rotation.T + self._block_of_z,
-            between + self._on_vectors,
-        )
+        block = W.rotation @ block @ W.rotation.T + self._block_of_z
+        diagonal = positive_side(W.delta, self.mu) + self._forms
+        return layout.measure(diagonal, block, between + self._on_vectors)
 
     def g_dot_z(self) -> float:
         """⟨G, X − W⟩."""
         W, layout, own = self.W, self.layout, self.layout.columns_of_vectors
         diagonal = positive_side(-W.delta, self.mu) + self._forms
         diagonal[layout.block] = self._block_of_z.diagonal()
-        total = layout.diagonal @ diagonal - np.sum(W.core * layout.moving_gram)
-        if layout.still.size:
-            traces = np.einsum("jab,jab->j", self.cores, self.poles.still.weighted)
+        total = layout.diagonal @ diagonal - np.sum(W.core * layout.varying_gram)
+        if layout.constant.size:
+            traces = np.einsum("jab,jab->j", self.cores, self.poles.constant.weighted)
             total -= (self.poles.contour.weights @ traces).real
         total += np.sum(layout.core * self._psi) - self._on_core
         return float(total - np.sum(W.core[own, own] * self._on_vectors))
@@ -171,7 +167,7 @@ class Expansion:
         W, layout, block = self.W, self.layout, self.layout.block
         picked, frame = unit_vectors(layout.n, block), sp.eye_array(layout.n, format="csc")
         diagonal = positive_side(W.delta, self.mu) - layout.diagonal
-        diagonal[layout.still] = positive_side(-W.delta[layout.still], self.mu)
+        diagonal[layout.constant] = positive_side(-W.delta[layout.constant], self.mu)
         diagonal[block], factor = 0.0, self._factor
         terms: list[Operator] = [Diag(diagonal)]
         if block.size:

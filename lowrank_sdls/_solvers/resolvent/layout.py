@@ -8,12 +8,12 @@ import scipy.linalg
 
 from ..._constraints import ConstraintMap
 from ..._operators import Split
-from ..._operators.bins import Bins, Functions, combine
+from ..._operators.bins import Bins, Functions, from_moments
 from ..._support.linalg import Columns, chunks, column_norms, cross, dense, occurring, symmetrized
 from ..._support.orthonormal import whitening
 from ..._support.types import EPS, TINY, Array
 
-_SPARE, _KEPT_ERROR, _MOST_KEPT = 1e-8, 1e-14, 4e8  # for the still rows' moments: ε, error, bytes
+_SPARE, _KEPT_ERROR, _MOST_KEPT = 1e-8, 1e-14, 4e8  # for the kept moments: ε, error, bytes
 
 
 def block_of(A: ConstraintMap) -> Array:
@@ -39,8 +39,8 @@ class Shifted(NamedTuple):
 class Layout:
     """G = diag(diagonal) + B core Bᵀ, where B ends with the constraint vectors.
 
-    B's columns have unit length. Its rows are in the `block`, or `moving` if a constraint acts on
-    their diagonal entry, or else `still`.
+    B's columns have unit length. Its rows are in the `block`, or `varying` if a constraint acts on
+    their diagonal entry, or else `constant`.
     """
 
     def __init__(self, A: ConstraintMap, split: Split) -> None:
@@ -65,9 +65,9 @@ class Layout:
         if self.entries is not None:
             kind[self.entries.rows] = 1
         kind[self.block] = 2
-        self.still, self.moving = np.flatnonzero(kind == 0), np.flatnonzero(kind == 1)
-        self.moving_gram = (
-            cross(self.B, self.B, self.diagonal * (kind == 1)) if self.moving.size else 0.0
+        self.constant, self.varying = np.flatnonzero(kind == 0), np.flatnonzero(kind == 1)
+        self.varying_gram = (
+            cross(self.B, self.B, self.diagonal * (kind == 1)) if self.varying.size else 0.0
         )
         if self.entries is not None:
             self._inside = kind[self.entries.rows] == 2
@@ -96,27 +96,27 @@ class Layout:
         """The eigenvalues of B core Bᵀ."""
         return np.linalg.eigvalsh(self._half.T @ core @ self._half)
 
-    def still_gram(self, functions: Functions, epsilon: float, error: float) -> Array:
-        """`Bins.gram` over the still rows. Their moments are kept, with digits to spare for the
-        end of the path, so that one pass usually serves the whole solve."""
+    def constant_gram(self, functions: Functions, epsilon: float, error: float) -> Array:
+        """`Bins.gram` over the constant rows. Their moments are kept, with digits to spare for
+        the end of the path, so that one pass usually serves the whole solve."""
         shape = self.core.shape
         if self._kept is None or epsilon < self._kept[0] or error < self._kept[1]:
             finest = _SPARE * epsilon, _KEPT_ERROR if error >= _KEPT_ERROR else min(error, EPS)
-            bins = Bins.of(self.B, self.still, self.diagonal, *finest, 1000)
+            bins = Bins.of(self.B, self.constant, self.diagonal, *finest, 1000)
             if 8 * bins.nodes * self.core.size > _MOST_KEPT:
                 return bins.gram(functions)
             self._kept = *finest, bins.moments()
-        return combine(functions, self._kept[2], (shape[0], shape[1]))
+        return from_moments(functions, self._kept[2], (shape[0], shape[1]))
 
     def shifted(self, y: Array) -> Shifted:
-        pushed, on_block, on_vectors = self.push(y)
+        pushed, on_block, on_vectors = self.adjoint(y)
         delta = self.diagonal - pushed
         block_delta, rotation = np.linalg.eigh(np.diag(delta[self.block]) - on_block)
         shifts, factor = delta.copy(), rotation.T @ self.B[self.block]
         shifts[self.block] = block_delta
         return Shifted(delta, self.core - on_vectors, block_delta, factor, rotation, shifts)
 
-    def push(self, y: Array) -> tuple[Array, Array, Array]:
+    def adjoint(self, y: Array) -> tuple[Array, Array, Array]:
         """A*(y): its diagonal outside the block, the block, and its core on B."""
         size, core = self.block.size, np.zeros_like(self.core)
         diagonal, block = np.zeros(self.n), np.zeros((size, size))

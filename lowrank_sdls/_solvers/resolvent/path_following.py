@@ -1,7 +1,7 @@
 """Newton's method along the central path, for diagonal plus low rank.
 
-That dual exists only with a barrier. Its steps are bent row by row, which also carries them to the
-next μ, so μ can fall as soon as the gain that is left is below the barrier's own gap.
+That dual exists only with a barrier. Its steps are corrected row by row, which carries them to the
+next μ too, so μ can fall as soon as the gain that is left is below the barrier's own gap.
 """
 
 from collections.abc import Iterator
@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ..._core.method import MethodOn
+from ..._core.dual_ascent import MethodOn
 from ..._core.quadratic_model import model_step
 from ..._methods.line_search import backtrack, towards
 from ..._support.types import Array
-from .dual import StructuredDual, StructuredPoint
+from .dual import ResolventDual, ResolventPoint
 
 # Tuned on the factor models in benchmarks/; a factor of three in any changes a step or two.
 _FIRST_EPSILON, _WARM_EPSILON = 0.1, 1e-3  # of a typical variance
@@ -25,11 +25,11 @@ _FORCING = 0.03
 
 
 @dataclass(frozen=True)
-class Interior(MethodOn[StructuredDual]):
+class PathFollowing(MethodOn[ResolventDual]):
     name = "central-path"
     maxiter = 150
 
-    def iterate(self, dual: StructuredDual, start: Array | None) -> Iterator[StructuredPoint]:
+    def iterate(self, dual: ResolventDual, start: Array | None) -> Iterator[ResolventPoint]:
         problem = dual.problem
         if start is None or not dual.mu:
             epsilon = _FIRST_EPSILON if start is None else _WARM_EPSILON
@@ -43,7 +43,7 @@ class Interior(MethodOn[StructuredDual]):
             yield from _path(dual, point)
 
 
-def _path(dual: StructuredDual, point: StructuredPoint) -> Iterator[StructuredPoint]:
+def _path(dual: ResolventDual, point: ResolventPoint) -> Iterator[ResolventPoint]:
     problem, box, n = dual.problem, dual.problem.box, dual.problem.G.n
     while True:
         yield point
@@ -54,19 +54,19 @@ def _path(dual: StructuredDual, point: StructuredPoint) -> Iterator[StructuredPo
         if left < _CENTRED and dual.is_stale(point):
             shrink = float(np.clip(0.3 * left, _DEEPEST_SHRINK, _SHRINK))
             dual.aim(max(shrink * dual.mu, dual.last_mu(point)), point)
-            point = dual.at(point.bent(target, dual.mu))
+            point = dual.at(point.curved(target, dual.mu))
         elif (found := _search(dual, point, target)) is not None:
             point = found
         else:
             return
 
 
-def _search(dual: StructuredDual, point: StructuredPoint, target: Array) -> StructuredPoint | None:
+def _search(dual: ResolventDual, point: ResolventPoint, target: Array) -> ResolventPoint | None:
     box = dual.problem.box
 
-    def trial(length: float) -> tuple[StructuredPoint, float, float] | None:
+    def trial(length: float) -> tuple[ResolventPoint, float, float] | None:
         straight = towards(point, target, length)
-        for y in (point.bent(straight, dual.mu), straight):
+        for y in (point.curved(straight, dual.mu), straight):
             if (predicted := point.predicted_gain(y, box)) > 0:
                 return (found := dual.at(y)), point.gain(found, box), predicted
         return None

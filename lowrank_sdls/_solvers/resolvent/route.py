@@ -14,14 +14,14 @@ from ..._pipeline.solver import Plan, Route, Task
 from ..._support.limits import DENSE_FOR_MODELS, FLOPS
 from ..._support.linalg import occurring
 from ..._support.threads import own_threads
-from .dual import StructuredDual
+from .dual import ResolventDual
 from .layout import block_of
-from .path_following import Interior
+from .path_following import PathFollowing
 
 _POLES, _STEPS = 60, 10  # in a typical run
 
 
-class StructuredRoute(Route):
+class ResolventRoute(Route):
     name = "diagonal-plus-low-rank"
 
     def plan(self, task: Task) -> Plan | None:
@@ -29,9 +29,9 @@ class StructuredRoute(Route):
         if factors is None or not task.wants_structure:
             return None
         k, block, entries = factors + problem.A.rank, block_of(problem.A).size, problem.A.on_entries
-        moving = 0 if entries is None else occurring(n, entries.rows).size
-        step = 50 * moving * k**2 + 40 * _POLES * k**3 + 120 * block**2 * (block + 2 * _POLES * k)
-        seconds = 0.3 + (25 * n * k**2 + _STEPS * (step + 3e4 * moving)) / FLOPS
+        varying = 0 if entries is None else occurring(n, entries.rows).size
+        step = 50 * varying * k**2 + 40 * _POLES * k**3 + 120 * block**2 * (block + 2 * _POLES * k)
+        seconds = 0.3 + (25 * n * k**2 + _STEPS * (step + 3e4 * varying)) / FLOPS
         memory = 8.0 * (3 * n * k + 40 * n + 16 * _POLES * k * (k + block) + 30 * block**2)
         beaten = task.dense_seconds < seconds and (n < DENSE_FOR_MODELS or max(k, block) > n / 4)
         if task.dense_fits and (beaten or memory > problem.memory):
@@ -46,8 +46,8 @@ class StructuredRoute(Route):
 def _solve(task: Task, monitor: Monitor) -> Outcome:
     split = task.problem.G.split()
     assert split is not None
-    dual = StructuredDual(task.problem, split)
-    outcome = drive(DualAscent(Interior(), dual, task.warm_start.y), monitor)
+    dual = ResolventDual(task.problem, split)
+    outcome = drive(DualAscent(PathFollowing(), dual, task.warm_start.y), monitor)
     if outcome.gave_up(monitor) and task.dense_can_take_over:
         given_up = Outcome.unsolved(task.problem, Status.STALLED, outcome.method)
         return replace(given_up, setback="the central path made too little progress")

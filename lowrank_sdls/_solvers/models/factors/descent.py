@@ -15,7 +15,7 @@ _DAMPING = 1.0  # times the root mean square eigenvalue of X − G
 class Scaling:
     """The inverse of each row's own block of the Hessian: YᵀY + μ_i I + (2κ_i − 1) y_i y_iᵀ."""
 
-    def __init__(self, point: FitPoint, norm: float, stiffer: Array | float = 1.0) -> None:
+    def __init__(self, point: FitPoint, norm: float, emphasis: Array | float = 1.0) -> None:
         values, self._turn = point.spectrum
         misfit = np.sqrt(2 * max(point.objective, point.noise) / len(point.Y))
         values = values + _DAMPING * misfit + 1e-12 * norm
@@ -23,10 +23,8 @@ class Scaling:
         self._weights = 1 / (values + np.maximum(point.rows.mu, 0.0)[:, None])
         turned = point.Y @ self._turn
         self._along = turned * self._weights
-        leverages, extra = (
-            np.einsum("ij,ij->i", turned, self._along),
-            2 * stiffer * point.rows.stiffness - 1,
-        )
+        leverages = np.einsum("ij,ij->i", turned, self._along)
+        extra = 2 * emphasis * point.rows.curvature - 1
         self.leverages = leverages
         self._gains = extra / np.maximum(1 + extra * leverages, 0.3)
 
@@ -65,9 +63,8 @@ class Descent:
             return -scaling(slope)
         upper, weights = np.triu(self._products[np.ix_(order, order)]), np.zeros(MEMORY, np.float32)
         weights[order] = first = solve_triangular(upper, (self._steps @ _unit(slope, size))[order])
-        scaled = scaling(
-            slope - size * (weights @ self._changes).astype(float).reshape(slope.shape)
-        )
+        known = (weights @ self._changes).astype(float).reshape(slope.shape)
+        scaled = scaling(slope - size * known)
         scaled *= self._gamma
         length = float(np.linalg.norm(scaled)) + TINY
         seen = (self._changes @ _unit(scaled, length))[order]

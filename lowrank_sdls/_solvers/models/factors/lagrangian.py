@@ -1,7 +1,7 @@
 """The augmented Lagrangian for X = YYᵀ + diag(d), as a smooth function of Y alone.
 
 Let x be X's diagonal and p that of YYᵀ. The link p ≤ x (or p = x, for a limited rank) and the
-couplings are priced by multipliers, each of which is drawn towards an anchor. Given Y, the best x
+couplings have multipliers, each with a proximal term about its last estimate. Given Y, the best x
 and the row multipliers have a closed form, and the couplings' multipliers solve a small problem.
 """
 
@@ -16,10 +16,10 @@ from ...._core.quadratic_model import Hessian, model_step
 from ...._operators.norms import frobenius, swept
 from ...._support.linalg import cross
 from ...._support.types import EPS, Array
-from ..problem import Program
+from ..model_program import ModelProgram
 
 _MOST_INNER_STEPS = 30
-_EXACT = 1e8  # the penalty on a row without bounds, where x takes up the strain at no risk
+_EXACT = 1e8  # the penalty on a row without bounds, where x can follow p at no risk
 _NEGLIGIBLE = 1e-20  # of a variance
 
 
@@ -27,13 +27,13 @@ _NEGLIGIBLE = 1e-20  # of a variance
 class Target:
     """G as the fit needs it."""
 
-    program: Program
+    program: ModelProgram
     pinned: Array  # the rows whose d is zero
     diagonal: Array
     square: float  # ‖G‖²_F
 
     @classmethod
-    def of(cls, program: Program, *, specific: bool) -> "Target":
+    def of(cls, program: ModelProgram, *, specific: bool) -> "Target":
         G = program.problem.G
         norm, diagonal = swept(G) if G.is_black_box else (frobenius(G, 1e-12), G.diagonal())
         return cls(program, program.tight | (not specific), diagonal, norm**2)
@@ -53,7 +53,7 @@ class Rows(NamedTuple):
     x: Array
     mu: Array
     following: Array  # ∂x/∂w, for w the diagonal of G − A*(y)
-    stiffness: Array  # ∂μ/∂p
+    curvature: Array  # ∂μ/∂p
 
     def is_on_the_piece_of(self, other: "Rows") -> bool:
         """Whether both have the same rows free, and the others on the same bounds."""
@@ -86,7 +86,7 @@ class FitPoint:
         """The multipliers of the bounds on x, with each μ that is in use refitted to its row."""
         rows, radial = self.rows, np.einsum("ij,ij->i", self.slope, self.Y)
         mu = rows.mu - np.divide(
-            radial, self.p, out=np.zeros(radial.size), where=rows.stiffness * self.p > 0
+            radial, self.p, out=np.zeros(radial.size), where=rows.curvature * self.p > 0
         )
         return np.where(rows.following == 0, self.w - rows.x + mu, 0.0)
 
@@ -94,7 +94,7 @@ class FitPoint:
 @dataclass(frozen=True, eq=False)
 class Lagrangian:
     target: Target
-    mu: Array  # the anchors
+    mu: Array  # the estimates of the multipliers
     y: Array
     penalties: Array  # on the rows
     metric: Array  # the inverse of the couplings' penalty, m×m
@@ -130,14 +130,14 @@ class Lagrangian:
 
     def _rows(self, p: Array, w: Array) -> Rows:
         sigma, pinned = self.penalties, self.target.pinned
-        pressure = self.mu + sigma * (p - w)
-        mu = np.where(pinned | (pressure > 0), pressure / (1 + sigma), 0.0)
+        estimate = self.mu + sigma * (p - w)
+        mu = np.where(pinned | (estimate > 0), estimate / (1 + sigma), 0.0)
         x = self.target.program.rows.clip(w + mu)
         is_free = (x == w + mu) & ~self.target.program.rows.equality
-        pressure = np.where(is_free, mu, self.mu + sigma * (p - x))
-        is_linked = pinned | (pressure > 0)
+        estimate = np.where(is_free, mu, self.mu + sigma * (p - x))
+        is_linked = pinned | (estimate > 0)
         following = is_free / (1 + sigma * is_linked)
-        return Rows(x, pressure * is_linked, following, is_linked * sigma / (1 + sigma * is_free))
+        return Rows(x, estimate * is_linked, following, is_linked * sigma / (1 + sigma * is_free))
 
     def _multipliers(self, apart: Array, p: Array, y: Array) -> tuple[Array, Rows, float]:
         """Newton's method on a piecewise quadratic. Also returns what the pricing adds."""
@@ -148,7 +148,7 @@ class Lagrangian:
             rows, pull = self._rows(p, g - a @ y), self.metric @ (y - self.y)
             values = apart + rows.x @ a
             added = (rows.mu - self.mu) @ ((rows.mu + self.mu) / self.penalties) / 2
-            added += y @ (values - box.pressed(y)) - (y - self.y) @ pull / 2
+            added += y @ (values - box.active(y)) - (y - self.y) @ pull / 2
             return rows, values - pull, float(added)
 
         rows, slope, added = priced(y)
@@ -167,35 +167,35 @@ class Lagrangian:
                 break
         return y, rows, added
 
-    def strain(self, point: FitPoint) -> float:
-        """The energy in the multipliers' distance from their anchors."""
+    def penalty(self, point: FitPoint) -> float:
+        """The quadratic term of the augmented Lagrangian."""
         mu, y = point.rows.mu - self.mu, point.y - self.y
         return float(mu @ (mu / self.penalties) + y @ self.metric @ y) / 2
 
-    def anchored(
-        self, point: FitPoint, inverse: Array, leverages: Array, firmness: tuple[float, float]
+    def updated(
+        self, point: FitPoint, inverse: Array, leverages: Array, factors: tuple[float, float]
     ) -> "Lagrangian":
         """At the point's multipliers, with penalties that outweigh the objective's curvature by
-        the factors `firmness`, for the rows and the couplings. `inverse` is about (YᵀY)⁻¹."""
+        the factors `factors`, for the rows and the couplings. `inverse` is about (YᵀY)⁻¹."""
         program, Y = self.target.program, point.Y
         sizes = np.maximum(point.rows.x, 1e-3 * program.sizes)
         at_size = leverages * np.minimum(sizes / np.maximum(point.p, _NEGLIGIBLE * sizes), 1.0)
         spare = 1e-3 * sizes / (len(inverse) / inverse.trace() + np.maximum(point.rows.mu, 0.0))
-        mobility = 2 * (at_size + spare)
+        sensitivity = 2 * (at_size + spare)
         is_bounded = np.isfinite(program.rows.lower) | np.isfinite(program.rows.upper)
-        penalties = np.where(is_bounded, firmness[0] / np.minimum(mobility, 1.0), _EXACT)
+        penalties = np.where(is_bounded, factors[0] / np.minimum(sensitivity, 1.0), _EXACT)
         m = program.A.m
         metric = sum(
-            (_mobility(part, Y, inverse, leverages) for part in program.A.parts), np.zeros((m, m))
+            (_sensitivity(part, Y, inverse, leverages) for part in program.A.parts),
+            np.zeros((m, m)),
         )
         metric[np.diag_indices(m)] += 1e-3 * metric.diagonal() + 1e-14
-        return replace(
-            self, mu=point.rows.mu, y=point.y, penalties=penalties, metric=metric / firmness[1]
-        )
+        metric /= factors[1]
+        return replace(self, mu=point.rows.mu, y=point.y, penalties=penalties, metric=metric)
 
 
-def _mobility(part: Terms, Y: Array, inverse: Array, leverages: Array) -> Array:
-    """2 tr(YᵀA_iA_jY · inverse): how far a push on constraint j moves the value of i."""
+def _sensitivity(part: Terms, Y: Array, inverse: Array, leverages: Array) -> Array:
+    """2 tr(YᵀA_iA_jY · inverse): how far multiplier j moves the value of i."""
     C, r, c = part.coefficients, part.rows, part.cols
     if part.frame is None:
         return np.asarray(2 * cross(C.T, C.T, leverages[r]))

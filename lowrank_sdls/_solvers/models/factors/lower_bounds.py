@@ -82,10 +82,7 @@ def _leading_from_above(W: Operator, Y: Array, rng: np.random.Generator) -> Arra
     top, squares = max(-least, 0.0) + margin, B.T @ B
     if not probe(add(below, Diag(np.full(W.n, top - margin))), margin, margin, rng).clear:
         return np.array([np.inf])
-    t = max(
-        np.linalg.eigvalsh(H).min(initial=0.0 if not k else np.inf) - top,
-        np.sqrt(squares.trace()),
-        EPS * top,
-    )
+    lowest = np.linalg.eigvalsh(H)[0] if k else 0.0
+    t = max(lowest - top, np.sqrt(squares.trace()), EPS * top)
     values = np.append(np.linalg.eigvalsh(H + squares / t), np.full(Y.shape[1], top + t))
     return np.sort(values)[-Y.shape[1] :]

@@ -16,7 +16,7 @@ from .descent import Scaling
 from .lagrangian import FitPoint, Target
 
 _MOST_STEPS, _FORCING = 6, 1e-3
-_RIGID = 1e4  # how much stiffer than in the descent a bound on a row is
+_EQUALITY_WEIGHT = 1e4  # of a bound on a row, relative to its weight in the descent
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +34,14 @@ class Model:
         """With d = 0 in the rows that the point links, and its multipliers."""
         lengths, rows = np.einsum("ij,ij->i", Y, Y), target.program.rows
         x = np.maximum(rows.clip(x), 0.0)
-        p = np.where(point.rows.stiffness > 0, x, np.minimum(lengths, x))
+        p = np.where(point.rows.curvature > 0, x, np.minimum(lengths, x))
         y = target.program.joined(point.on_bounds, point.y)
         return cls(target, Y * np.sqrt(p / np.maximum(lengths, TINY))[:, None], p, x, y)
 
     @classmethod
     def at(cls, target: Target, point: FitPoint) -> "Model":
         rows = point.rows
-        x = np.where((rows.following > 0) & (rows.stiffness > 0), point.p, rows.x)
+        x = np.where((rows.following > 0) & (rows.curvature > 0), point.p, rows.x)
         return cls.of(target, point.Y, x, point)
 
     @cached_property
@@ -60,14 +60,14 @@ class Model:
         return self.target.objective(Y, G.matmat(Y), Y.T @ Y, self.p, self.x)
 
 
-def restored(target: Target, point: FitPoint, mobility: Array, goal: float) -> Model:
-    """`mobility` estimates how far a push on each coupling moves it."""
+def restored(target: Target, point: FitPoint, sensitivity: Array, goal: float) -> Model:
+    """`sensitivity` estimates how far each coupling's multiplier moves its value."""
     program, model, rows = target.program, Model.at(target, point), point.rows
     A, a, box, Y = program.A, program.diagonals, program.box, point.Y
-    is_linked = rows.stiffness > 0
+    is_linked = rows.curvature > 0
     tracks = is_linked & (rows.following > 0)  # x is p there
     following = rows.following * ~is_linked
-    scaling = Scaling(point, program.problem.norm, np.where(tracks, 1.0, _RIGID))
+    scaling = Scaling(point, program.problem.norm, np.where(tracks, 1.0, _EQUALITY_WEIGHT))
 
     def response(push: Array) -> tuple[Array, Array]:
         """The changes in Y, and in x where that is free."""
@@ -80,16 +80,16 @@ def restored(target: Target, point: FitPoint, mobility: Array, goal: float) -> M
         return np.asarray(-2 * A.measure_outer(Y, move) - shift @ a)
 
     def miss(model: Model) -> float:
-        """Also of the couplings that press on a bound, and have left it."""
+        """Also of the couplings that have left an active bound."""
         ascent = box.ascent(y, model.couplings)
-        return float(np.max(np.abs(ascent) / box.pressed_size(ascent), initial=0.0))
+        return float(np.max(np.abs(ascent) / box.active_size(ascent), initial=0.0))
 
     y, hessian = point.y, None
     for _ in range(_MOST_STEPS):
         if miss(model) <= goal:
             break
-        hessian = hessian or Hessian.of(times, mobility + column_dots(a, a * following[:, None]))
-        to = model_step(hessian, box, y, model.couplings, 1e-8 * mobility, _FORCING)
+        hessian = hessian or Hessian.of(times, sensitivity + column_dots(a, a * following[:, None]))
+        to = model_step(hessian, box, y, model.couplings, 1e-8 * sensitivity, _FORCING)
         move, shift = response(to - y)
         if not np.linalg.norm(move) <= 0.1 * np.linalg.norm(Y):
             break

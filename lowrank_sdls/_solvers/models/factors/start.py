@@ -33,11 +33,8 @@ def earlier_start(target: Target, model: Split, count: int) -> Array:
     vectors, values = compress(program.n, list(map(Factored, model.factors, model.cores)))
     Y = _scaled(values[:count], vectors[:, :count], count)
     missing = Y[:, values.size :]
-    missing += (
-        _NUDGE
-        * np.sqrt(program.sizes)[:, None]
-        * program.problem.rng.standard_normal(missing.shape)
-    )
+    noise = program.problem.rng.standard_normal(missing.shape)
+    missing += _NUDGE * np.sqrt(program.sizes)[:, None] * noise
     return program.off_null(Y)
 
 

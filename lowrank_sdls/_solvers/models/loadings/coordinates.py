@@ -16,7 +16,7 @@ from ...._operators.norms import frobenius
 from ...._support.linalg import Columns, chunks, cross
 from ...._support.threads import parallel_map
 from ...._support.types import Array
-from ..problem import Program
+from ..model_program import ModelProgram
 from .orthonormal_loadings import Loadings
 
 
@@ -29,7 +29,7 @@ class Pair(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Coordinates:
-    program: Program
+    program: ModelProgram
     model: Split  # G's
     loadings: Loadings
 
@@ -62,9 +62,7 @@ class Coordinates:
     def A(self) -> ConstraintMap:
         """The couplings, as they see F."""
         Q = self.loadings.Q
-        return self.program.A.seen_in(
-            Q.shape[1], lambda frame: Q.T if frame is None else cross(Q, frame)
-        )
+        return self.program.A.seen_in(Q.shape[1], lambda F: Q.T if F is None else cross(Q, F))
 
     @cached_property
     def matrices(self) -> Array:

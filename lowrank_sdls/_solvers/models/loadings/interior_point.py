@@ -22,7 +22,7 @@ _TO_THE_BOUNDARY = 0.99
 _CIRCLING = 4.0  # in full steps
 _SHARE = 0.02  # of the rows' weight in the barrier
 
-_RIGID = 1e60  # the stiffness of an equality
+_EQUALITY_WEIGHT = 1e60  # the barrier's curvature for an equality
 _HELD = 1e10  # and that of a d held at zero, which may have to give way to such an equality
 
 
@@ -111,8 +111,9 @@ def iterates(
             mark, travelled = weights.mu(at), 0.0
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
-                step = _Step(point, sides)
-                by, length = step.plain(weights) if travelled > _CIRCLING else step.bold(weights)
+                step = _NewtonStep(point, sides)
+                take = step.centring if travelled > _CIRCLING else step.predictor_corrector
+                by, length = take(weights)
                 at, travelled = at.moved(by, length), travelled + length
         except (np.linalg.LinAlgError, FloatingPointError):  # rounding has reached the boundary
             return
@@ -144,7 +145,7 @@ def _inside(
     return Variables(F, d, F - origin.F, d - origin.d, common, Z, slacks, z, y), weights
 
 
-class _Step:
+class _NewtonStep:
     def __init__(self, point: Iterate, sides: Sides) -> None:
         self._point, self._sides = point, sides
         space, at = point.space, point.at
@@ -152,14 +153,16 @@ class _Step:
         left, self._spectrum, right = np.linalg.svd(of_z.T @ of_f)
         # F = R Λ Rᵀ and Z = S Λ Sᵀ, with S the inverse of Rᵀ.
         self._R, self._S = (M / np.sqrt(self._spectrum) for M in (of_f @ right.T, of_z @ left))
-        self._rigid = _RIGID * space.box.equality
-        self._rigid[: at.d.size] *= _HELD / _RIGID / np.maximum(space.leverages, 1e-12) ** 2
-        stiffness = self._rigid + np.bincount(sides.place, at.z / at.slacks, at.y.size)
+        self._equalities = _EQUALITY_WEIGHT * space.box.equality
+        self._equalities[: at.d.size] *= (
+            _HELD / _EQUALITY_WEIGHT / np.maximum(space.leverages, 1e-12) ** 2
+        )
+        curvature = self._equalities + np.bincount(sides.place, at.z / at.slacks, at.y.size)
         own = at.z / at.slacks
-        self._presses = (own > 1) & (2 * own > stiffness[sides.place])
-        self._system = NewtonSystem(space, stiffness, self._R)
+        self._is_active = (own > 1) & (2 * own > curvature[sides.place])
+        self._system = NewtonSystem(space, curvature, self._R)
 
-    def bold(self, weights: _Weights) -> tuple[Variables, float]:
+    def predictor_corrector(self, weights: _Weights) -> tuple[Variables, float]:
         """Mehrotra's step, and its length."""
         at, squares = self._point.at, self._spectrum**2
         first = self._direction(-at.slacks * at.z, -np.diag(squares))
@@ -175,8 +178,8 @@ class _Step:
                 break
         return step, length
 
-    def plain(self, weights: _Weights) -> tuple[Variables, float]:
-        """A Newton step towards the central path, for when bold ones go round in circles."""
+    def centring(self, weights: _Weights) -> tuple[Variables, float]:
+        """A Newton step towards the central path, for when Mehrotra's steps cycle."""
         at, aim = self._point.at, 0.3 * weights.mu(self._point.at)
         on_cone = np.diag(aim * weights.cone - self._spectrum**2)
         step = self._direction(aim * weights.sides - at.slacks * at.z, on_cone)
@@ -187,24 +190,20 @@ class _Step:
         point, sides, S = self._point, self._sides, self._S
         space, at, box = point.space, point.at, point.space.box
         drift = sides.slacks(point.values) - at.slacks
-        pulls = self._rigid * (box.clip(point.values) - point.values)
-        pulls -= np.bincount(
-            sides.place, sides.sign * (on_sides - at.z * drift) / at.slacks, at.y.size
-        )
+        offsets = self._equalities * (box.clip(point.values) - point.values)
+        per_side = sides.sign * (on_sides - at.z * drift) / at.slacks
+        offsets -= np.bincount(sides.place, per_side, at.y.size)
         together = 2 * on_cone / np.add.outer(self._spectrum, self._spectrum)
         on_factors = point.gradient.F - at.Z - S @ together @ S.T
         residual = Pair(on_factors, point.gradient.d + at.y[: at.d.size])
-        step, common, y = self._system.solve(residual, pulls)
+        step, common, y = self._system.solve(residual, offsets)
         # Of a slack and its multiplier, the larger follows from a linear equation, and the smaller
         # from their product. The other way round would magnify the solve's error.
         slacks = drift - sides.sign * space.values(step, common)[sides.place]
         z = (on_sides - at.z * slacks) / at.slacks
-        z += (
-            self._presses
-            * sides.sign
-            * (y - np.bincount(sides.place, sides.sign * z, y.size))[sides.place]
-        )
-        slacks = np.where(self._presses, (on_sides - at.slacks * z) / at.z, slacks)
+        left = y - np.bincount(sides.place, sides.sign * z, y.size)
+        z += self._is_active * sides.sign * left[sides.place]
+        slacks = np.where(self._is_active, (on_sides - at.slacks * z) / at.z, slacks)
         _, on_rows, on_couplings = space.parted(y)
         linear = point.gradient.F - at.Z + step.F + space.adjoint(step.d + on_rows, on_couplings).F
         Z = self._system.blended(linear, S @ together @ S.T, step.F)

@@ -1,6 +1,6 @@
 """The linear system of one interior-point step with given loadings.
 
-The barrier holds each value v by a spring: its multiplier changes by stiffness·Δv − pull. Row by
+In the barrier's model, the multiplier of each value v changes by curvature·Δv − offset. Row by
 row, that eliminates d and the multipliers on d and on X's diagonal. What is left acts on ΔF as
 
     ΔF + W⁻¹ ΔF W⁻¹ + Σ_i θ_i (q_iᵀ ΔF q_i) q_i q_iᵀ,
@@ -29,15 +29,15 @@ _RIDGE = 1e-12  # the couplings may depend on each other, or on fixed variances
 
 
 class NewtonSystem:
-    def __init__(self, space: Coordinates, stiffness: Array, root: Array) -> None:
+    def __init__(self, space: Coordinates, curvature: Array, root: Array) -> None:
         """W = root @ root.T."""
         self._space, Q, a = space, space.loadings.Q, space.program.diagonals
-        self._on_d, on_x, self._on_couplings = space.parted(stiffness)
-        # How a push on a row is shared: by the bound on d, that on x, and the objective.
+        self._on_d, on_x, self._on_couplings = space.parted(curvature)
+        # The shares of a row's curvature: of the bound on d, that on x, and the objective.
         self._gamma = 1 / (1 + self._on_d + on_x)
         self._alpha, self._beta = self._on_d * self._gamma, on_x * self._gamma
-        self._yielding = self._beta + self._gamma  # the share of Δp that d makes up for
-        theta = self._on_d * self._yielding - 1
+        self._absorbed = self._beta + self._gamma  # the share of Δp that d makes up for
+        theta = self._on_d * self._absorbed - 1
 
         weights = np.abs(theta) * space.leverages
         most = min(_MOST_HEAVY, BORDER_ENTRIES // max(root.size, 1), len(Q))
@@ -51,57 +51,55 @@ class NewtonSystem:
 
         self._turn, singular, _ = np.linalg.svd(root)
         self._products = products = np.outer(singular**2, singular**2)
-        self._compliance = products / (1 + (1 + self._mean) * products)
-        couplings = space.matrices - _weighted_grams(Q, a, self._yielding)
+        self._inverse = products / (1 + (1 + self._mean) * products)
+        couplings = space.matrices - _weighted_grams(Q, a, self._absorbed)
         seen = Q[heavy] @ self._turn
         border = [self._turn.T @ couplings @ self._turn, seen[:, :, None] * seen[:, None]]
         self._border = np.concatenate(border).reshape(len(couplings) + heavy.size, root.size)
-        schur, m = self._border * self._compliance.ravel() @ self._border.T, len(couplings)
+        schur, m = self._border * self._inverse.ravel() @ self._border.T, len(couplings)
         schur[:m, :m] += cross(a, a, self._gamma) + np.diag(1 / self._on_couplings)
         alone = schur.diagonal()[:m] + (a * a).T @ (1 / (1 + self._on_d))  # were the rows free
         schur[np.diag_indices(m)] += _RIDGE * alone
-        self._scale = 1 / np.sqrt(
-            schur.diagonal() + np.append(np.full(m, TINY), 1 / abs(theta[heavy]))
-        )
+        extra = np.append(np.full(m, TINY), 1 / abs(theta[heavy]))
+        self._scale = 1 / np.sqrt(schur.diagonal() + extra)
         schur[m:, m:] += np.diag(1 / theta[heavy])
         schur *= self._scale * self._scale[:, None]
         self._factors = scipy.linalg.lapack.dgetrf(schur)[:2] if schur.size else None
 
-    def solve(self, residual: Pair, pulls: Array) -> tuple[Pair, Array, Array]:
+    def solve(self, residual: Pair, offsets: Array) -> tuple[Pair, Array, Array]:
         """The step that cancels the Lagrangian's gradient; its `on_rows`; the multipliers' step."""
         space, a = self._space, self._space.program.diagonals
         alpha, beta, gamma = self._alpha, self._beta, self._gamma
-        on_d, on_x, on_couplings = space.parted(pulls)
+        on_d, on_x, on_couplings = space.parted(offsets)
         # Δd and the changes in the row multipliers, if F and y stood still.
         d = gamma * (on_d + on_x - residual.d)
-        zeta = alpha * (on_x - residual.d) - self._yielding * on_d
+        zeta = alpha * (on_x - residual.d) - self._absorbed * on_d
         eta = beta * (on_d - residual.d) - (alpha + gamma) * on_x
         wanted = on_couplings / self._on_couplings - d @ a
         F, y, p = self._conjugate_gradients(-residual.F - space.on_factors(d + eta), wanted)
         y, on_heavy = np.split(y, [wanted.size])
-        is_stiff = self._theta > 1  # their θ·Δp is known to more digits than Δp
+        is_large = self._theta > 1  # their θ·Δp is known to more digits than Δp
         common, p = p, p.copy()
-        p[self._heavy[is_stiff]] = (on_heavy / self._theta)[is_stiff]
+        p[self._heavy[is_large]] = (on_heavy / self._theta)[is_large]
         push = a @ y
-        d -= gamma * push + self._yielding * p
-        zeta -= alpha * push + self._on_d * self._yielding * p
+        d -= gamma * push + self._absorbed * p
+        zeta -= alpha * push + self._on_d * self._absorbed * p
         eta += beta * (self._on_d * p - push)
         return Pair(F, d), common, np.concatenate([zeta, eta, y])
 
     def blended(self, linear: Array, target: Array, F: Array) -> Array:
-        """ΔZ: `linear` where the cone is stiff, and target − W⁻¹ ΔF W⁻¹ where it is soft."""
+        """ΔZ: `linear` near the cone's boundary, and target − W⁻¹ ΔF W⁻¹ far from it."""
         linear, target, F = (self._turn.T @ M @ self._turn for M in (linear, target, F))
         turned = np.where(self._products < 1, linear, target - F / self._products)
         return symmetrized(self._turn @ turned @ self._turn.T)
 
     def _without_light_rows(self, rhs: Array, wanted: Array) -> tuple[Array, Array]:
-        free = self._compliance * (self._turn.T @ rhs @ self._turn)
+        free = self._inverse * (self._turn.T @ rhs @ self._turn)
         excess = self._border @ free.ravel() - np.pad(wanted, (0, self._heavy.size))
         if self._factors is not None:
-            excess = (
-                self._scale * scipy.linalg.lapack.dgetrs(*self._factors, self._scale * excess)[0]
-            )
-        free -= self._compliance * (excess @ self._border).reshape(free.shape)
+            solved = scipy.linalg.lapack.dgetrs(*self._factors, self._scale * excess)[0]
+            excess = self._scale * solved
+        free -= self._inverse * (excess @ self._border).reshape(free.shape)
         return symmetrized(self._turn @ free @ self._turn.T), excess
 
     def _conjugate_gradients(self, rhs: Array, wanted: Array) -> tuple[Array, Array, Array]:

@@ -8,7 +8,7 @@ import scipy.linalg
 from ...._operators import Split
 from ...._support.linalg import column_norms, cross, symmetrized
 from ...._support.types import TINY, Array
-from ..problem import Program
+from ..model_program import ModelProgram
 
 _COLLINEAR = 1e-10
 """A combination of unit columns with a smaller squared length counts as zero. To use it, the factor
@@ -31,7 +31,7 @@ class Loadings:
     inverse: Array  # of T, from the left
 
     @classmethod
-    def of(cls, model: Split, program: Program) -> "Loadings":
+    def of(cls, model: Split, program: ModelProgram) -> "Loadings":
         L = model.columns.toarray()
         unit = L / np.sqrt(program.sizes)[:, None]  # dependence is judged at each row's own scale
         lengths = column_norms(unit)
@@ -53,9 +53,8 @@ class Loadings:
             _, overlaps, turn = np.linalg.svd(np.linalg.qr(cross(program.null, L @ T), mode="r"))
             allowed = turn[np.count_nonzero(overlaps > 1e-11) :].T
         # With G's covariance diagonal, Cholesky's method keeps small factors beside a market.
-        allowed = (
-            allowed @ np.linalg.eigh(allowed.T @ inverse @ model.core @ inverse.T @ allowed)[1]
-        )
+        covariance = allowed.T @ inverse @ model.core @ inverse.T @ allowed
+        allowed = allowed @ np.linalg.eigh(covariance)[1]
         T, inverse = T @ allowed, allowed.T @ inverse
         return cls(L, L @ T, T, spare @ idle, inverse)
 

@@ -26,8 +26,8 @@ class Pattern:
     null_vectors: Matrix  # CSC: N, where the constraints imply XN = 0
 
 
-class Program:
-    """minimise ½ Σ h²(x − g)² over X + lift ⪰ 0, lower ≤ x ≤ upper and Bx in `box`.
+class PatternProgram:
+    """minimise ½ Σ h²(x − g)² over X + deflation ⪰ 0, lower ≤ x ≤ upper and Bx in `box`.
 
     A constraint on one entry becomes that entry's bound, and the others are the rows of B.
     An X with null vectors N has no room to aim inside the cone. So XN = 0 joins the constraints,
@@ -43,7 +43,7 @@ class Program:
         if pattern.weights is not None:
             self.squares = Sparse(pattern.weights).entries(rows, cols) ** 2
         positive = self.squares[self.squares > 0]
-        self.stiffness = np.maximum(
+        self.weights = np.maximum(
             self.squares, _LEAST_WEIGHT * np.median(positive) if positive.size else 1.0
         )
         inside = (rows == cols) | (Sparse(pattern.allowed).entries(rows, cols) != 0)
@@ -51,7 +51,7 @@ class Program:
         self.lower = -self.upper
 
         variances = np.ones(n) * problem.norm if problem.sizes is None else problem.sizes
-        implied, self.lift, sizes = _null_space(N, triangle, np.sqrt(variances))
+        implied, self.deflation, sizes = _null_space(N, triangle, np.sqrt(variances))
         self.A = ConstraintMap.stack(n, [problem.A, implied])
         self.whole_box = Box.stack(problem.box, Box.equal(np.zeros(sizes.size), sizes))
         every = Couplings.of(self.A, triangle)
@@ -100,31 +100,31 @@ class Program:
     def violation(self, x: Array) -> float:
         return self.problem.box.worst_violation(self.values(x))
 
-    def pressure(self, z: Array, y: Array) -> Array:
+    def dual_slack(self, z: Array, y: Array) -> Array:
         """Z − A*y on each entry, for the multipliers of B."""
         return z - self.B.adjoint(y) / self.triangle.copies if y.size else z
 
     def bound(self, z: Array, y: Array, objective: float) -> tuple[float, Array]:
         """A lower bound on the optimum from any PSD Z and any y, and every constraint's multiplier.
 
-        An entry of little weight would run far under any pressure. But in an X that costs less
+        An entry of little weight would run far at any dual slack. But in an X that costs less
         than `objective`, the variances are limited, and so is each entry by √(X_ii X_jj).
         """
-        triangle, d, pressure = self.triangle, self.triangle.diagonal, self.pressure(z, y)
+        triangle, d, dual_slack = self.triangle, self.triangle.diagonal, self.dual_slack(z, y)
         squares = np.maximum(self.squares, EPS**4 * self.squares.max() + TINY)
         most = np.minimum(self.upper[d], self.target[d] + np.sqrt(2 * objective / squares[d]))
         reach = triangle.outer(np.sqrt(np.maximum(most, 0.0)))
-        x = self.clip(np.clip(self.target + pressure / squares, -reach, reach))
-        pressed = triangle.copies * pressure
-        lifted = float(z @ (triangle.copies * self.lift))
-        bound = self.objective(x) - float(pressed @ x) - self.box.support(y) - lifted
+        x = self.clip(np.clip(self.target + dual_slack / squares, -reach, reach))
+        active = triangle.copies * dual_slack
+        deflated = float(z @ (triangle.copies * self.deflation))
+        bound = self.objective(x) - float(active @ x) - self.box.support(y) - deflated
         at = self.at
-        left = pressed[at] - triangle.copies[at] * self.squares[at] * (x - self.target)[at]
+        left = active[at] - triangle.copies[at] * self.squares[at] * (x - self.target)[at]
         binds = x[at] == np.where(left > 0, self._ends[1], self._ends[0])
         return bound, self.multipliers(left * binds, y)
 
     def multipliers(self, on_lone: Array, y: Array) -> Array:
-        """Those of the problem's own constraints, from the force on each bounded entry and y."""
+        """Those of the problem's own constraints, from the slack on each bounded entry and y."""
         out = np.empty(self.A.m)
         out[self.lone], out[self.coupled] = on_lone / self.coefficient, y
         return self.whole_box.admissible(out)[: self.problem.A.m]
@@ -160,9 +160,8 @@ def _null_space(N: Matrix, triangle: Triangle, deviations: Array) -> tuple[Terms
     rows, cols, data = around.col, N.row[around.row], N.data[around.row]
     keys, which = np.unique(N.col[around.row].astype(np.int64) * n + rows, return_inverse=True)
     norms = np.sqrt(np.bincount(which, data**2))
-    terms = sp.csr_array(
-        (data / norms[which], (which, np.arange(data.size))), (keys.size, data.size)
-    )
+    places = which, np.arange(data.size)
+    terms = sp.csr_array((data / norms[which], places), (keys.size, data.size))
     wide = sp.csr_array(scale @ scale @ N)
-    lift = Sparse(sp.csr_array(wide @ wide.T)).entries(triangle.rows, triangle.cols)
-    return Terms(n, None, rows, cols, terms), lift, deviations[keys % n] / norms
+    deflation = Sparse(sp.csr_array(wide @ wide.T)).entries(triangle.rows, triangle.cols)
+    return Terms(n, None, rows, cols, terms), deflation, deviations[keys % n] / norms

@@ -26,7 +26,7 @@ class Start(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
+class ModelProgram:
     problem: Problem
     sizes: Array  # each variable's own scale, as a variance
     null: Matrix  # orthonormal vectors that X annihilates
@@ -35,16 +35,15 @@ class Program:
     others: Array  # the constraints that are couplings
 
     @classmethod
-    def of(cls, problem: Problem, sizes: Array, null: Matrix) -> "Program":
+    def of(cls, problem: Problem, sizes: Array, null: Matrix) -> "ModelProgram":
         owners = np.full(sizes.size, -1)
         if (part := problem.A.on_entries) is not None:
             lone, rows, _, _ = part.bounded_entries()  # their coefficients are one, by their norms
             owners[rows[::-1]] = lone[::-1]
         unbounded = Box(np.array([-np.inf]), np.array([np.inf]), np.ones(1), np.ones(1))
         others = np.setdiff1d(np.arange(problem.A.m), owners)
-        return cls(
-            problem, sizes, null, Box.stack(problem.box, unbounded).take(owners), owners, others
-        )
+        on_rows = Box.stack(problem.box, unbounded).take(owners)
+        return cls(problem, sizes, null, on_rows, owners, others)
 
     @property
     def n(self) -> int:
