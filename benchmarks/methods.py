@@ -5,7 +5,7 @@ import importlib.util
 from scipy.sparse.linalg import LinearOperator
 
 import lowrank_sdls as sdls
-from tests.paper_examples import qi_sun, sun_bounded
+from tests.problems.papers import qi_sun, sun_bounded
 from tests.reference_data import variance_arguments
 
 from . import problems

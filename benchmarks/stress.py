@@ -5,12 +5,12 @@ from collections import Counter, defaultdict
 
 from threadpoolctl import threadpool_limits
 
-from tests.form_problems import form_case
-from tests.mixed_problems import mixed_case, model_case
-from tests.pattern_problems import pattern_case
-from tests.random_problems import stress_case, verdict
-from tests.sparse_problems import sparse_case
-from tests.view_problems import view_case
+from tests.problems.forms import form_case
+from tests.problems.general import stress_case, verdict
+from tests.problems.mixed import mixed_case, model_case
+from tests.problems.patterns import pattern_case
+from tests.problems.sparse import sparse_case
+from tests.problems.views import view_case
 
 FAMILIES = {
     "one at a time": (stress_case, 3000),

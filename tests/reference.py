@@ -1,5 +1,6 @@
 """Dense statements of problems, and judges of answers that share no code with the library."""
 
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -78,7 +79,9 @@ class Twin:
         change = cp.multiply(H, self.root @ (X - self.G / unit) @ self.root)
         problem = cp.Problem(cp.Minimize(cp.norm(change, "fro")), rules)
         try:
-            problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+            with warnings.catch_warnings():  # two digits more are asked for than are relied on
+                warnings.filterwarnings("ignore", "Solution may be inaccurate")
+                problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
         except cp.SolverError:  # it can lose its way in the last digits
             problem.solve(solver=cp.SCS, eps=1e-11, max_iters=100_000)
         if X.value is None:

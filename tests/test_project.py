@@ -8,6 +8,7 @@ import re
 import runpy
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -100,6 +101,17 @@ def test_only_the_table_knows_the_solvers():
 
     for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "_solvers/table.py"}:
         assert set(map(owner, imports_of(path))) <= {None, owner(path)}, path
+
+
+def test_no_two_classes_or_shared_functions_have_one_name():
+    names = Counter(
+        node.name
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.parse(path.read_text("utf-8")).body
+        if isinstance(node, ast.ClassDef | ast.FunctionDef)
+        and (isinstance(node, ast.ClassDef) or not node.name.startswith("_"))
+    )
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_a_small_solve_imports_nothing_heavy():

@@ -115,7 +115,7 @@ class StructuredMatrix(Additive):
         rows, cols = self._space.positions(rows, "rows"), self._space.positions(cols, "cols")
         if rows.size != cols.size and 1 not in (rows.size, cols.size):
             raise ValueError(f"rows and cols differ in length: {rows.size} and {cols.size}")
-        return self._entries(*np.broadcast_arrays(rows, cols))
+        return self._entries(*map(np.array, np.broadcast_arrays(rows, cols)))
 
     def _entries(self, rows: Array, cols: Array) -> Array:
         values = self._operator.entries(rows, cols)

@@ -1,0 +1,1 @@
+"""Generators of problems, for the tests and for the stress run."""
