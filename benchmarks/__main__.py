@@ -2,12 +2,25 @@
 
 import argparse
 
-from . import forms, growth, methods, models, patterns, ratios, rivals, sparse, stress, views
+from . import (
+    forms,
+    growth,
+    methods,
+    models,
+    patterns,
+    ratios,
+    rivals,
+    sparse,
+    stress,
+    updates,
+    views,
+)
 from .measure import machine
 from .problems import REFERENCE
 
 TABLES = {
     "ratios": ratios.against_kernels,
+    "updates": updates.table,
     "sparse": sparse.table,
     "kinship": sparse.kinship_table,
     "models": models.table,

@@ -10,6 +10,7 @@ from tests.problems.general import stress_case, verdict
 from tests.problems.mixed import mixed_case, model_case
 from tests.problems.patterns import pattern_case
 from tests.problems.sparse import sparse_case
+from tests.problems.updates import update_case
 from tests.problems.views import view_case
 
 FAMILIES = {
@@ -20,6 +21,7 @@ FAMILIES = {
     "sparse": (sparse_case, 1000),
     "forms": (form_case, 1500),
     "views": (view_case, 1000),
+    "updates": (update_case, 1500),
 }
 HONEST = ("solved", "infeasible", "not converged")
 

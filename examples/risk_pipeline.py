@@ -1,6 +1,6 @@
-"""From returns to a factor model, a sector stress, a saved result and an optimised portfolio.
+"""From a vendor's labelled tables to a stressed model, a saved result and an optimised portfolio.
 
-Needs pandas and CVXPY. By default it simulates the returns of 5,000 assets. Given a .npz file with
+Needs pandas and CVXPY. By default it makes up the tables for 5,000 assets. Given a .npz file with
 the arrays `loadings`, `specific_variance` and `sector`, it starts from that model instead.
 """
 
@@ -15,23 +15,28 @@ import pandas as pd
 import lowrank_sdls as sdls
 
 
-def simulated_returns(days=500, n=5000):
+def made_up_tables(n=5000):
+    """Loadings, factor covariance, specific variances and sectors."""
     rng = np.random.default_rng(0)
-    names = ["Energy", "Finance", "Health Care", "Industrials", "Technology", "Utilities"]
-    sector = rng.integers(len(names), size=n)
-    market = np.outer(rng.normal(0, 0.01, days), rng.normal(1, 0.3, n))
-    own = rng.normal(size=(days, n)) * rng.uniform(0.01, 0.03, n)
-    returns = market + rng.normal(0, 0.006, (days, len(names)))[:, sector] + own
     tickers = pd.Index([f"A{i:04}" for i in range(n)], name="ticker")
-    return pd.DataFrame(returns, columns=tickers), pd.Series(np.take(names, sector), tickers)
+    names = ["Energy", "Finance", "Health Care", "Industrials", "Technology", "Utilities"]
+    sector = pd.Series(rng.choice(names, n), tickers)
+    styles = pd.DataFrame(
+        rng.normal([1, 0, 0], [0.3, 1, 1], (n, 3)), tickers, ["Market", "Size", "Momentum"]
+    )
+    loadings = styles.join(pd.get_dummies(sector, dtype=float))
+    deviations = np.r_[0.16, 0.03, 0.05, np.full(len(names), 0.1)]
+    correlations = np.corrcoef(rng.normal(size=(deviations.size, 60)))
+    covariance = pd.DataFrame(
+        correlations * np.outer(deviations, deviations), loadings.columns, loadings.columns
+    )
+    return loadings, covariance, pd.Series(rng.uniform(0.15, 0.45, n) ** 2, tickers), sector
 
 
-def principal_factors(returns, k=10):
-    """An annualised statistical factor model."""
-    centred = (returns - returns.mean()) * np.sqrt(252 / (len(returns) - 1))
-    _, strengths, directions = np.linalg.svd(centred, full_matrices=False)
-    loadings = pd.DataFrame(directions[:k].T * strengths[:k], index=returns.columns)
-    return sdls.FactorModel(loadings, (centred**2).sum() - (loadings**2).sum(axis=1))
+def tables_in(path):
+    with np.load(path) as file:
+        loadings = pd.DataFrame(file["loadings"]).add_prefix("PC")
+        return loadings, None, pd.Series(file["specific_variance"]), pd.Series(file["sector"])
 
 
 def minimum_variance(model, cap=0.01):
@@ -46,35 +51,28 @@ def minimum_variance(model, cap=0.01):
     return pd.Series(weights.value, model.labels), risk.value
 
 
-if len(sys.argv) > 1:
-    with np.load(sys.argv[1]) as model:
-        sector = pd.Series(model["sector"])
-        G = sdls.FactorModel(pd.DataFrame(model["loadings"]), model["specific_variance"])
-else:
-    returns, sector = simulated_returns()
-    G = principal_factors(returns)
+loadings, covariance, specific, sector = (
+    tables_in(sys.argv[1]) if sys.argv[1:] else made_up_tables()
+)
+model = sdls.FactorModel(loadings, specific, covariance)
 
 indices = pd.get_dummies(sector) / sector.value_counts()  # one equally weighted index a sector
-shock = pd.Series({"Finance": 2.0, "Energy": 2.0, "Technology": 0.7})
-calm = indices.columns.difference(shock.index)
-result = sdls.solve(
-    G,
-    [
-        sdls.Variance(indices[shock.index], equal=shock, relative=True),
-        sdls.Variance(indices[calm], upper=1, relative=True),
-    ],
-    floor=G.specific_variance / 2,  # so that no portfolio looks free of risk
-    factors=G.loadings.shape[1] + 5,  # a proper model, with room for the shocks
-)
+shock = pd.Series({"Finance": 2.0, "Energy": 2.0})
+views = [
+    sdls.Variance(indices[shock.index], equal=shock, relative=True),
+    sdls.Variance(indices.drop(columns=shock.index), upper=1.5, relative=True),
+    sdls.Variance(sdls.Factor(loadings.columns[2]), equal=1.2, relative=True),
+]
+result = sdls.update_model(model, views)
 print(result, result.summary(), sep="\n\n")
 
 with tempfile.TemporaryDirectory() as folder:
     result.save(Path(folder) / "stressed.npz")
     X = sdls.load(Path(folder) / "stressed.npz").X
 stressed = X.to_factor_model()
-print(f"\nFactors: {G.loadings.shape[1]} before, {stressed.loadings.shape[1]} after")
 
 weights, risk = minimum_variance(stressed)
 print(f"\nMinimum-variance portfolio, volatility {np.sqrt(risk):.2%}, by sector:")
 print(weights.groupby(sector).sum().round(3).to_string())
 assert result.success and np.isclose(risk, weights @ (X @ weights))
+assert stressed.factor_labels.equals(loadings.columns)

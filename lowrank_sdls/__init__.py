@@ -9,6 +9,7 @@ from ._api.conic import ConicResult, project_conic
 from ._api.diagnose import Diagnosis, diagnose
 from ._api.shrink import ShrinkResult, shrink
 from ._api.solve import nearest_correlation, nearest_covariance, nearest_psd, solve
+from ._api.update import update_model
 from ._core.monitor import Status, Step
 from ._input.constraints import (
     Constraint,
@@ -27,8 +28,9 @@ from ._methods.bisection import Bisection
 from ._methods.guarded_newton import GuardedNewton
 from ._methods.projected_gradient import ProjectedGradient
 from ._methods.quasi_newton import QuasiNewton
+from ._reading.factor import Factor
 from ._results.certificate import Certificate
-from ._results.result import ConvergenceWarning, Result, load
+from ._results.result import ConvergenceWarning, InputWarning, Result, load
 from ._support.memory import ProblemTooLargeError
 
 __version__ = "0.1.0"
@@ -45,8 +47,10 @@ __all__ = [
     "Diagnosis",
     "Diagonal",
     "Entries",
+    "Factor",
     "FactorModel",
     "GuardedNewton",
+    "InputWarning",
     "Linear",
     "LowRank",
     "ProblemTooLargeError",
@@ -67,4 +71,5 @@ __all__ = [
     "project_conic",
     "shrink",
     "solve",
+    "update_model",
 ]

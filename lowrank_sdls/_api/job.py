@@ -27,10 +27,12 @@ def read_call(G: Any, constraints: Any, named: Mapping[str, Any]) -> Call:
     asymmetry = one_of(named["asymmetry"], "asymmetry", ("error", "average", "keep"))
     given = read_input_matrix(G, asymmetry, gaps=named["entry_weights"] is not None)
     options = read_options(named, given.space, TABLE.methods)
+    kind = TABLE.solver_for(options)
+    given = kind.stated_on(given)
     monitor.count(given.products)
     G = watch(given.operator, monitor.count)
     diagonal = rough_diagonal(G, options.rng)
-    as_vectors = not TABLE.solver_for(options).takes_entries
+    as_vectors = not kind.takes_entries
     constraints = read_constraints(constraints, G, diagonal, given, options, as_vectors=as_vectors)
     return Call(given, G, diagonal, constraints, options, monitor, earlier)
 
@@ -46,9 +48,8 @@ def run(solver: Solver) -> Result:
         with call.monitor.running():
             last = attempt(task, call.monitor, REMEDIES)
     except Contradiction as error:
-        why = (
-            f"These contradict each other: {call.constraints.describe(error.indices)}. {error.why}"
-        )
+        these = "These contradict each other" if len(error.indices) > 1 else "This cannot hold"
+        why = f"{these}: {call.constraints.describe(error.indices)}. {error.why}"
         return solver.result(Answer.unsolved(call, Status.INFEASIBLE, why))
     except Halt as halt:
         why = "The time went on counting negative eigenvalues and preparing the first step."

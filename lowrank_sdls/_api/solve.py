@@ -8,7 +8,8 @@ from .._core.dual_ascent import Method
 from .._core.monitor import Step
 from .._input.constraint_set import as_list
 from .._input.constraints import AS_IN_G, Constraint, Diagonal, Fixed
-from .._results.result import ConvergenceWarning, Result
+from .._pipeline.call import Call
+from .._results.result import ConvergenceWarning, InputWarning, Result
 from .conditioning import solve_conditioned
 from .job import read_call, run, solver_for
 
@@ -192,8 +193,15 @@ def _with_diagonal(diagonal: Any, fixed: Any, options: dict[str, Any]) -> list[C
 
 
 def _solve(G: Any, constraints: Any, options: dict[str, Any]) -> Result:
-    solver = solver_for(read_call(G, constraints, with_defaults(options)))
-    result = solve_conditioned(solver.call) if solver.call.options.max_condition else run(solver)
+    return carry_out(read_call(G, constraints, with_defaults(options)), stacklevel=4)
+
+
+def carry_out(call: Call, stacklevel: int) -> Result:
+    """Solve, with warnings that point at the caller's own line."""
+    solver = solver_for(call)
+    for caution in solver.cautions():
+        warnings.warn(caution, InputWarning, stacklevel=stacklevel)
+    result = solve_conditioned(call) if call.options.max_condition else run(solver)
     if not result.success:
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=stacklevel)
     return result

@@ -13,6 +13,8 @@ import numpy as np
 
 from .._support.types import Array
 
+_FIRST_ADMITTED = 50  # so few constraints cost no more than one does
+
 
 @dataclass(frozen=True, eq=False)
 class Box:
@@ -93,6 +95,15 @@ class Box:
     def ascent(self, y: Array, values: Array) -> Array:
         """The steepest ascent direction of the dual at y; zero exactly at the optimum."""
         return np.asarray(values - self.active(y, self.clip(values)))
+
+    def working_set(self, y: Array, values: Array) -> Array:
+        """The constraints for the next step to work on: those with a multiplier, the equalities,
+        and the most violated of the rest. Mending a few of those often mends the others."""
+        is_in = self.equality | (y != 0)
+        misses = np.abs(values - self.clip(values)) * ~is_in
+        count = min(max(_FIRST_ADMITTED, 2 * np.count_nonzero(is_in)), np.count_nonzero(misses))
+        is_in[np.argsort(-misses, kind="stable")[:count]] = True
+        return np.flatnonzero(is_in)
 
     def prox(self, y: Array, values: Array, step: float) -> Array:
         """A proximal gradient step from y: the projected step, for one-sided bounds."""

@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from .._operators import Diag, Operator, add
+from .._operators import Diag, Factored, Operator, add, compress
+from .._spectrum.certify import negative_inertia
+from .._support.limits import SLOW_EIGENVALUES
 from .._support.linalg import occurring, unit_vectors
-from .._support.types import Array, Matrix
+from .._support.types import EPS, Array, Matrix
 from .terms import Terms
 
 
@@ -30,7 +32,7 @@ class ConstraintMap:
             parts += [(part, np.arange(m, m + count)) for part in own]
             m += count
         placed = [
-            replace(part, coefficients=sp.csr_array(unit_vectors(m, at) @ part.coefficients))
+            replace(part, n=n, coefficients=sp.csr_array(unit_vectors(m, at) @ part.coefficients))
             for part, at in parts
         ]
         return cls.of(n, m, placed)
@@ -93,6 +95,27 @@ class ConstraintMap:
         """1 where A_i is plainly PSD, −1 where its negative is, and 0 elsewhere."""
         signed = self.total(lambda p: p.coefficients.sign() @ (1.0 * (p.rows == p.cols)))
         return np.where(np.abs(signed) == self.term_counts(), np.sign(signed), 0.0)
+
+    def least_eigenvalue(self, y: Array) -> float:
+        """Of A*(y), or −∞ if that is too large to tell."""
+        entries = self.on_entries
+        if entries is not None and not self.frames:
+            if entries.is_diagonal:
+                return float(self.adjoint(y).diagonal().min())
+            low_rank = entries.low_rank()
+            if low_rank.width > SLOW_EIGENVALUES:
+                return -np.inf
+            return float(np.linalg.eigvalsh(low_rank.core(y).toarray())[0])
+        A = self.low_rank_if_small()
+        if A.is_low_rank:
+            terms = [Factored(part.frame, part.core(y)) for part in A.parts]
+            return float(compress(A.n, terms)[1].min(initial=0.0))
+        if A.n > SLOW_EIGENVALUES:
+            split, level = A.adjoint(y).split(), 8 * EPS * float(np.abs(y) @ A.norms())
+            is_psd = split is not None and split.diagonal.min() >= 0
+            found = negative_inertia(split, level) if split is not None and is_psd else None
+            return -level if found is not None and not found.size else -np.inf
+        return float(np.linalg.eigvalsh(A.adjoint(y).toarray())[0])
 
     def term_counts(self) -> Array:
         return self.total(lambda part: np.diff(part.coefficients.indptr))

@@ -20,7 +20,7 @@ _RIDGE = 1e-7  # the equalities may be dependent; chains of thousands still lie 
 _MOST_ENTRIES, _MOST_WORK = 2e7, 2e9  # of the Gram matrix and its factorisation: about a second
 
 
-def gram_solver(A: ConstraintMap, equality: Array) -> Callable[[Array, Array], Array] | None:
+def gram_solver(A: ConstraintMap, equality: Array) -> Callable[[Array], Array] | None:
     """h ↦ K⁻¹h, where K is the Gram matrix on the equalities among entries, and I elsewhere.
 
     None if those do not overlap, or K would be costly to factorise.
@@ -41,7 +41,7 @@ def gram_solver(A: ConstraintMap, equality: Array) -> Callable[[Array, Array], A
     factors = splu(for_superlu(gram), permc_spec="NATURAL", diag_pivot_thresh=0)
     rows = chosen[order]
 
-    def solve(h: Array, free: Array) -> Array:  # equalities are always free
+    def solve(h: Array) -> Array:
         out = h.copy()
         out[rows] = factors.solve(h[rows])
         return out

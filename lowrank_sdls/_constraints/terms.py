@@ -18,7 +18,10 @@ import scipy.sparse as sp
 from .._operators import Diag, Factored, Operator, Sparse
 from .._support.linalg import (
     Columns,
+    are_few_pairs,
     column_dots,
+    column_norms,
+    column_pairs,
     cross,
     dense,
     occurring,
@@ -108,8 +111,13 @@ class Terms:
         return Sparse(self.core(y))
 
     def measure(self, operator: Operator) -> Array:
-        seen = operator if self.frame is None else operator.congruent(self.frame)
-        return np.asarray(self.coefficients @ seen.entries(self.rows, self.cols))
+        return np.asarray(self.coefficients @ self.forms(operator, self.rows, self.cols))
+
+    def forms(self, operator: Operator, rows: Array, cols: Array) -> Array:
+        """Some entries of FᵀXF."""
+        if self.frame is None:
+            return operator.entries(rows, cols)
+        return operator.forms(self.frame, rows, cols)
 
     def view(self, block: Array) -> Array:
         """FᵀB: a block as the frame sees it."""
@@ -132,12 +140,16 @@ class Terms:
         """‖A_i‖²_F for each constraint."""
         if self.frame is None:
             return column_dots(self.placement, self.placement)
-        gram, rows, cols = self.frame_gram, self.rows, self.cols
-        alone = (gram[rows, rows] * gram[cols, cols] + gram[rows, cols] ** 2) / 2
-        out: Array = self.coefficients.power(2) @ alone
+        rows, cols, squares = self.rows, self.cols, column_dots(self.frame, self.frame)
+        dots, off = squares[rows], rows != cols
+        if are_few_pairs(self.frame, rows[off]) or not off.any():
+            dots[off] = column_pairs(self.frame, rows[off], cols[off])
+        else:
+            dots[off] = self.frame_gram[rows[off], cols[off]]
+        out: Array = self.coefficients.power(2) @ ((squares[rows] * squares[cols] + dots**2) / 2)
         for i in np.flatnonzero(np.diff(self.coefficients.indptr) > 1):
             used, core = self.matrix_of(i)
-            product = core @ gram[np.ix_(used, used)]
+            product = core @ self.frame_gram[np.ix_(used, used)]
             out[i] = max(np.sum(product * product.T), 0.0)
         return out
 
@@ -172,13 +184,17 @@ class Terms:
         """The same constraints, with a vector that several of them use held once."""
         if self.frame is None:
             return self
-        gram = self.frame_gram
-        squares = gram.diagonal()
-        alike = np.tril(squares + squares[:, None] - 2 * gram <= 1e-12 * squares)
-        first = alike.argmax(axis=1)
-        for j in np.flatnonzero(first < np.arange(self.width)):
-            if not np.array_equal(*dense(self.frame[:, [first[j], j]]).T):
-                first[j] = j
+        # Equal vectors are neighbours in the order of their products with any one vector.
+        probe = np.random.default_rng(0).standard_normal(self.n)
+        marks = probe @ self.frame
+        order, first = np.argsort(marks, kind="stable"), np.arange(self.width)
+        is_close = np.diff(marks[order]) <= 1e-12 * column_norms(self.frame)[order[1:]]
+        for i, j in zip(order[:-1][is_close], order[1:][is_close], strict=True):
+            if not abs(self.frame[:, [i]] - self.frame[:, [j]]).sum():
+                first[j] = first[i]
+        earliest = np.arange(self.width)
+        np.minimum.at(earliest, first, np.arange(self.width))
+        first = earliest[first]
         if np.array_equal(first, np.arange(self.width)):
             return self
         return replace(self, rows=first[self.rows], cols=first[self.cols]).low_rank()

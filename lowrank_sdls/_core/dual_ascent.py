@@ -42,11 +42,9 @@ Method: TypeAlias = MethodOn[Any]
 
 
 class DualAscent(Iteration):
-    """`polish` takes one step more than needed, which for Newton's method doubles the digits."""
+    """It takes up to `polish` steps more than needed. Each of Newton's doubles the digits."""
 
-    def __init__(
-        self, method: Method, dual: Dual, start: Array | None, *, polish: bool = False
-    ) -> None:
+    def __init__(self, method: Method, dual: Dual, start: Array | None, *, polish: int = 0) -> None:
         self._method, self._dual, self._problem = method, dual, dual.problem
         self.maxiter, self._polish, self._restarts = method.maxiter, polish, 0
         self._point: Point | None = None
@@ -64,7 +62,7 @@ class DualAscent(Iteration):
             first = next(points)
             bound = first.bound(problem.box)
             doubt = first.noise + first.gap + problem.allowance(bound)
-            if bound + doubt < problem.bound_without_cone:
+            if bound + doubt < problem.bound_without_cone(self._dual.cold_start):
                 points = self._method.iterate(self._dual, None)
             else:
                 yield first
@@ -101,7 +99,7 @@ class DualAscent(Iteration):
             self._follow(self._method.iterate(self._dual, point.y))
             return Status.STALLED if self._restarts == _MOST_RESTARTS else None
         if self._polish and scaled_error > 1e-4:
-            self._polish = False
+            self._polish -= 1
             return None
         return Status.UNVERIFIED if self._evidence.level == "unverified" else Status.CONVERGED
 

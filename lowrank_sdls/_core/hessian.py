@@ -91,11 +91,16 @@ class RotatedConstraints:
 
     def full_matrix(self, omega: Array) -> Array:
         """H in full, for any Ω ≥ 0."""
+        root = self.root(omega)
+        return np.asarray(root @ root.T)
+
+    def root(self, omega: Array) -> Array:
+        """A root of H, with a column for each entry of one triangle."""
         left, right, coefficients = self._terms()
         i, j = np.triu_indices(len(omega))
         rotated = coefficients @ (left[:, i] * right[:, j] + left[:, j] * right[:, i])
         rotated *= np.sqrt(omega[i, j] / np.where(i == j, 4, 2))
-        return np.asarray(rotated @ rotated.T)
+        return np.asarray(rotated)
 
     def matrix(self, across: Array) -> Array:
         """H in full, as a sum of positive terms; `across` is Ω between negative and positive."""

@@ -12,9 +12,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._constraints import ConstraintMap
-from .._operators import Factored, compress
-from .._spectrum.certify import negative_inertia
-from .._support.limits import SLOW_EIGENVALUES
 from .._support.types import EPS, Array
 from .problem import Point, Problem
 
@@ -89,28 +86,6 @@ def proves(problem: Problem, ray: Array) -> bool:
     if problem.sizes is not None:  # a dip along a large variable weighs that much more
         A = A.congruent(sp.diags_array(np.sqrt(problem.sizes / problem.sizes.max())))
         size = np.abs(ray[support]) @ A.norms()
-    dip = -_least_eigenvalue(A, ray[support])
+    dip = -A.least_eigenvalue(ray[support])
     rounding = dip <= 32 * EPS * size and dip * scale < margin
     return bool(rounding or dip * ABSURD * scale < margin)
-
-
-def _least_eigenvalue(A: ConstraintMap, ray: Array) -> float:
-    """Of A*(ray), or −∞ if it is too large to tell."""
-    entries = A.on_entries
-    if entries is not None and not A.frames:
-        if entries.is_diagonal:
-            return float(A.adjoint(ray).diagonal().min())
-        low_rank = entries.low_rank()
-        if low_rank.width > SLOW_EIGENVALUES:
-            return -np.inf
-        return float(np.linalg.eigvalsh(low_rank.core(ray).toarray())[0])
-    A = A.low_rank_if_small()
-    if A.is_low_rank:
-        terms = [Factored(part.frame, part.core(ray)) for part in A.parts]
-        return float(compress(A.n, terms)[1].min(initial=0.0))
-    if A.n > SLOW_EIGENVALUES:
-        split, level = A.adjoint(ray).split(), 8 * EPS * float(np.abs(ray) @ A.norms())
-        is_psd = split is not None and split.diagonal.min() >= 0
-        found = negative_inertia(split, level) if split is not None and is_psd else None
-        return -level if found is not None and not found.size else -np.inf
-    return float(np.linalg.eigvalsh(A.adjoint(ray).toarray())[0])

@@ -1,7 +1,6 @@
 """The standard form, what a dual function returns, and when that is good enough."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -14,7 +13,7 @@ from .._operators import Operator, Split, add
 from .._spectrum.certify import Evidence
 from .._support.types import EPS, TINY, Array, Matrix
 from .monitor import Progress
-from .quadratic_model import Hessian, model_step
+from .quadratic_model import Hessian, Overlap, model_step
 from .warm_start import WarmStart
 
 MARGIN = 0.25
@@ -57,8 +56,9 @@ class Problem:
         return 1.0 if self.sizes is None else float(self.sizes.max() / self.sizes.min())
 
     @cached_property
-    def overlap(self) -> Callable[[Array, Array], Array] | None:
-        return gram_solver(self.A, self.box.equality)
+    def overlap(self) -> Overlap | None:
+        solve = gram_solver(self.A, self.box.equality)  # and equalities are always free
+        return None if solve is None else lambda free, ridge: solve
 
     @property
     def too_many_vectors(self) -> str:
@@ -81,9 +81,7 @@ class Problem:
         values = self.box.denoised(zero, self.initial, 16 * EPS * np.abs(self.initial))
         return model_step(gram, self.box, zero, values, 1e-9, 1e-9)
 
-    @property
-    def bound_without_cone(self) -> float:
-        y = self.start_without_cone
+    def bound_without_cone(self, y: Array) -> float:
         smooth, noise = quadratic_part(self, y, self.A.gram(y), 0.0)
         return smooth - noise - self.box.support(y)
 
@@ -215,6 +213,10 @@ class Dual(ABC):
         None means that the dual has learnt more of the spectrum instead, so that the same y
         deserves another look.
         """
+
+    @property
+    def cold_start(self) -> Array:
+        return self.problem.start_without_cone
 
     def smoothed(self, y: Array, mu: float) -> "SmoothedPoint | None":
         """The point at y with a barrier of weight μ, if this dual offers one."""

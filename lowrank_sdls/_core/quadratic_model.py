@@ -7,7 +7,7 @@ short at any time.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -19,14 +19,20 @@ _RELATIVE_DAMPING = 1e-13  # keeps rounding from sending y along a dependence of
 _MOST_CG_STEPS = 200
 
 
+Overlap: TypeAlias = Callable[[Array, Array], Callable[[Array], Array]]
+"""A preconditioner for H + ridge, scaled to a unit diagonal. It is given which multipliers are free
+and the ridge's share of the diagonal, and undoes the correlations among the free ones."""
+
+
 class Hessian(NamedTuple):
     """The generalised Hessian H of the negated dual: a product, a diagonal, perhaps the matrix."""
 
     times: Callable[[Array], Array]
     diagonal: Array
     matrix: Array | None = None
-    overlap: Callable[[Array, Array], Array] | None = None
-    """Given a vector and which multipliers are free, undoes the correlations among those."""
+    overlap: "Overlap | None" = None
+    chosen: Array | None = None
+    """The multipliers that all this is about, if the others are to stay as they are."""
 
     @classmethod
     def explicit(cls, matrix: Array) -> "Hessian":
@@ -44,6 +50,10 @@ def model_step(
     hessian: Hessian, box: Box, y: Array, values: Array, damping: Array | float, forcing: float
 ) -> Array:
     """The model's maximiser, until its gradient has shrunk by the factor `forcing`."""
+    if (chosen := hessian.chosen) is not None:
+        few, y = (hessian._replace(chosen=None), box.take(chosen)), y.copy()
+        y[chosen] = model_step(*few, y[chosen], values[chosen], damping, forcing)
+        return y
     ridge = damping + _RELATIVE_DAMPING * hessian.diagonal + TINY
     exact = hessian.matrix is not None
     goal = (1e-12 if exact else forcing) * np.linalg.norm(box.ascent(y, values))
@@ -111,10 +121,12 @@ def _solve(
         return step, hessian.matrix @ step + ridge * step
 
     # SciPy's cg would hide the products on the other rows, which the next pass needs.
+    undo = hessian.overlap and hessian.overlap(free, ridge / diagonal)
+
     def preconditioned(residual: Array) -> Array:
-        if hessian.overlap is None:
+        if undo is None:
             return np.asarray(residual / diagonal)
-        return np.asarray(hessian.overlap(residual / np.sqrt(diagonal), free) / np.sqrt(diagonal))
+        return np.asarray(undo(residual / np.sqrt(diagonal)) / np.sqrt(diagonal))
 
     residual = rhs * free
     direction = preconditioned(residual)

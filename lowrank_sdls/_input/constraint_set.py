@@ -55,7 +55,7 @@ class ConstraintSet:
             return None
         lone, rows, scale = part.lone_variances()
         chosen = self.box.equality[lone]
-        diagonal = np.full(part.n, np.nan)
+        diagonal = np.full(self.space.n, np.nan)
         diagonal[rows[chosen][::-1]] = (self.box.lower[lone] / scale)[chosen][::-1]
         return None if np.isnan(diagonal).any() else diagonal
 
@@ -74,9 +74,10 @@ def read_constraints(
 ) -> ConstraintSet:
     """`diagonal` is G's, or an estimate of it. `as_vectors` is for `Correlation._pairs`."""
     statement, parts, asked = _written(as_list(constraints), given, as_vectors=as_vectors)
-    rank = sum(part.width for part in parts if part.frame is not None)
-    remedy = "Constraints on single entries are cheaper as Diagonal or Entries."
-    require(40 * rank**2, options.memory, f"Working with {rank:,} constraint vectors", remedy)
+    if options.update is None:  # which needs no Gram matrix of the vectors
+        rank = sum(part.width for part in parts if part.frame is not None)
+        remedy = "Constraints on single entries are cheaper as Diagonal or Entries."
+        require(40 * rank**2, options.memory, f"Working with {rank:,} constraint vectors", remedy)
     A = ConstraintMap.stack(G.n, parts)
     A = replace(A, parts=tuple(part.deduplicated() for part in A.parts))
     measured = (_measure(part, G, diagonal) for part in A.parts)
@@ -196,24 +197,24 @@ def _measure(part: Terms, G: Operator, diagonal: Array) -> Array:
     """Three rows: the values in G; their natural size √(G_ii G_jj); and that of their summands."""
     rows, cols, weights = part.rows, part.cols, np.abs(diagonal)
     if part.frame is None:
-        seen, summands = G, weights
+        summands = weights
     elif sp.issparse(part.frame):
-        seen, summands = G.congruent(part.frame), weights @ part.frame.power(2)
+        summands = weights @ part.frame.power(2)
     else:
-        seen = G.congruent(part.frame)
         squares = [weights[s] @ part.frame[s] ** 2 for s in chunks(*part.frame.shape)]
         summands = np.sum(squares, axis=0)
-    used = occurring(part.width, rows, cols)
-    found = seen.entries(np.concatenate([rows, used]), np.concatenate([cols, used]))
+    used, off, variances = occurring(part.width, rows, cols), rows != cols, np.zeros(part.width)
     if part.frame is None and not G.is_black_box:  # to the last digit of G.diagonal()
-        found[: rows.size][rows == cols] = diagonal[rows[rows == cols]]
-    variances = np.zeros(part.width)
-    variances[used] = np.abs(found[rows.size :])
+        used, variances = used[:0], diagonal.copy()
+    found = part.forms(G, np.concatenate([used, rows[off]]), np.concatenate([used, cols[off]]))
+    variances[used] = found[: used.size]
+    values = variances[rows]
+    values[off] = found[used.size :]
     sizes = [
         abs(part.coefficients) @ (np.sqrt(v)[rows] * np.sqrt(v)[cols])
-        for v in (variances, summands)
+        for v in (np.abs(variances), summands)
     ]
-    return np.array([part.coefficients @ found[: rows.size], *sizes])
+    return np.array([part.coefficients @ values, *sizes])
 
 
 def _sized(

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._constraints import ConstraintMap, Terms
+from .._reading.factor import as_factors
 from .._reading.labels import Labels, depth, is_pandas
 from .._reading.space import Space
 from .._support.linalg import column_dots, cross, side_by_side, unit_vectors
@@ -91,11 +92,11 @@ def _side(value: Any, space: Space, name: str) -> _Side:
         return _Side(*space.columns(value, name), None)
     assets = space.positions(value, name)
     names = None if space.labels is None else space.labels[assets]
-    return _Side(unit_vectors(space.n, assets), names, assets)
+    return _Side(unit_vectors(space.height, assets), names, assets)
 
 
 def _names_assets(value: Any, space: Space, name: str) -> bool:
-    if sp.issparse(value) or isinstance(value, dict):
+    if sp.issparse(value) or isinstance(value, dict) or as_factors(value):
         return False
     if is_pandas(value):
         return bool(value.ndim == 1 and value.infer_objects().dtype.kind not in "biuf")
@@ -137,9 +138,10 @@ def given_variances(A: ConstraintMap, fixed: Array, wanted: Array) -> Array:
         is_single = np.asarray((used != 0).sum(axis=0)) == 1
         assets = np.asarray(abs(used[:, is_single]).argmax(axis=0)) if is_single.any() else lone[:0]
         singles.append((lone[is_single], assets, (scale * squares)[is_single]))
-        alike = cross(used, used[:, known]) ** 2 > (1 - 1e-14) * np.outer(squares, squares[known])
-        for i, j in np.argwhere(alike):
-            out[lone[i]] = (fixed[lone] / scale / np.maximum(squares, TINY))[known][j] * squares[i]
+        products = cross(used[:, ~known], used[:, known])
+        i, j = np.nonzero(products**2 > (1 - 1e-14) * np.outer(squares[~known], squares[known]))
+        per_square = (fixed[lone] / scale / np.maximum(squares, TINY))[known]
+        out[lone[~known][i]] = per_square[j] * squares[~known][i]
     for lone, assets, scale in singles:
         known = np.isfinite(fixed[lone])
         of_assets[assets[known]] = (fixed[lone] / scale)[known]

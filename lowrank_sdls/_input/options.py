@@ -38,6 +38,13 @@ class Form(NamedTuple):
         return f"{self.keyword}={self.columns or True}"
 
 
+class Update(NamedTuple):
+    """The keyword arguments that only `update_model` has."""
+
+    keep_specific: bool
+    min_share: float
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Options:
     """The keyword arguments of `solve` that describe the problem and the method, checked."""
@@ -47,6 +54,7 @@ class Options:
     entry_weights: Matrix | None  # CSR; these apply after the weighting
     form: Form
     inverse_weights: bool  # W = G⁻¹, in place of a `weighting`
+    update: Update | None
     max_condition: float | None
     assume_psd: bool
     method: Method | None
@@ -94,6 +102,7 @@ def read_options(named: Mapping[str, Any], space: Space, methods: Mapping[str, M
         assume_psd=flag(named["assume_psd"], "assume_psd"),
         form=form,
         inverse_weights=is_inverse,
+        update=named.get("update"),
         max_condition=condition,
         floor=floor,
         weighting=weighting,

@@ -16,7 +16,7 @@ from .._support.linalg import dense
 from .._support.memory import ProblemTooLargeError
 from .._support.types import EPS, Array
 from .matrix import StructuredMatrix
-from .models import FactorModel, read_only
+from .models import FactorModel, as_model, read_only
 from .roots import Decomposition
 from .sparse_roots import SparseDecomposition
 
@@ -162,7 +162,21 @@ class AdjustedMatrix(StructuredMatrix):
         """The base and correction from which a further solve should start."""
         if self._array is not None and (self._base.is_dense or self._base.is_black_box):
             return Dense(self._array), ()  # there is no structure to keep, and a sum would round
-        return self._base, (self._correction,) if self._correction.factor.size else ()
+        return self._base, (self._correction,) if self._has_correction else ()
+
+    @property
+    def _has_correction(self) -> bool:
+        is_base = not self._added and self._array is None
+        return not is_base and bool(self._correction.factor.size)
+
+    def _as_model(self) -> FactorModel | None:
+        """X as it is held, if that is as a model of its own."""
+        if self._skew is not None or self._has_correction:
+            return None
+        model = as_model(self._base, self.labels, self._factor_labels)
+        if model and model.factor_labels is None and self.labels is not None:
+            model._factor_labels = import_pandas().RangeIndex(len(model.factor_covariance))
+        return model
 
     def to_factor_model(self) -> FactorModel:
         """X as a `FactorModel`: G's own factors, then the added ones.
@@ -174,6 +188,8 @@ class AdjustedMatrix(StructuredMatrix):
         PSD factor covariance. Otherwise that is indefinite, and an optimiser that checks convexity
         needs `root()` instead. Factor labels are kept if no factor was added.
         """
+        if (model := self._as_model()) and not sp.issparse(model._parts[0]):
+            return model
         specific, linked = np.zeros(self.shape[0]), None
         loadings: list[Any] = []
         cores: list[Array] = []

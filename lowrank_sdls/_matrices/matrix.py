@@ -198,9 +198,9 @@ class StructuredMatrix(Additive):
     def root(self, *, rtol: float = 1e-6) -> LinearOperator:
         """An operator R with R Rᵀ = X.
 
-        Where `solve` is exact so is this. R is then diag(R.scale) + R.left @ R.right.T, unless X
-        is sparse and n is above 1,500. Otherwise R is a polynomial in X with
-        ‖R Rᵀ − X‖₂ ≤ rtol ‖X‖₂.
+        Where `solve` is exact so is this. R is then diag(R.scale) + R.left @ R.right.T, where
+        the last two are sparse if X has a sparse part and n is above 1,500. Otherwise R is a
+        polynomial in X with ‖R Rᵀ − X‖₂ ≤ rtol ‖X‖₂.
         """
         if self._decomposition is not None:
             return self._decomposition.root(self.labels)

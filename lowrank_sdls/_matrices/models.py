@@ -92,22 +92,10 @@ class FactorModel(StructuredMatrix):
 
     def _with(self, operator: Operator, labels: Labels, other: Additive | None) -> Additive:
         """A `FactorModel` again, if that is what it is."""
-        common = [term for term in operator.terms() if isinstance(term, Factored)]
-        own = add(Diag(np.zeros(operator.n)), *(t for t in operator.terms() if t not in common))
-        if not common or not (own.is_sparse or isinstance(own, Diag)) or own.diagonal().min() < 0:
-            return super()._with(operator, labels, other)
-        loadings = side_by_side([term.factor for term in common])
-        core = block_diag(*(dense(term.core) for term in common))
-        names = self._factor_labels
-        if len(common) > 1 and names is not None and other and other._factor_labels is not None:
+        names, count = self._factor_labels, sum(term.is_factored for term in operator.terms())
+        if count > 1 and names is not None and other and other._factor_labels is not None:
             names = names.append(other._factor_labels)
-        is_named = names is not None and len(names) == len(core) and names.is_unique
-        specific = own.diagonal() if isinstance(own, Diag) else own.tosparse()
-        own = own if isinstance(own, Diag) else Sparse(specific)
-        model = FactorModel.__new__(FactorModel)
-        StructuredMatrix.__init__(model, add(own, Factored(loadings, core)), labels)
-        model._parts, model._factor_labels = (loadings, specific, core), names if is_named else None
-        return model
+        return as_model(operator, labels, names, True) or super()._with(operator, labels, other)
 
     @property
     def factor_labels(self) -> Labels:
@@ -128,6 +116,30 @@ class FactorModel(StructuredMatrix):
     def factor_covariance(self) -> Any:
         """The k×k covariance of the factors, read-only."""
         return read_only(self._parts[2])
+
+
+def as_model(
+    operator: Operator, labels: Labels, names: Labels, samples_too: bool = False
+) -> FactorModel | None:
+    """The operator as a model that shares its arrays, if it has that form.
+
+    Factors with a sparse core are samples or constraint vectors, rather than a model's own.
+    """
+    common = [term for term in operator.terms() if isinstance(term, Factored)]
+    own = add(Diag(np.zeros(operator.n)), *(t for t in operator.terms() if t not in common))
+    if not common or not (own.is_sparse or isinstance(own, Diag)) or own.diagonal().min() < 0:
+        return None
+    if not samples_too and any(sp.issparse(term.core) for term in common):
+        return None
+    loadings = side_by_side([term.factor for term in common])
+    core = block_diag(*(dense(term.core) for term in common))
+    is_named = names is not None and len(names) == len(core) and names.is_unique
+    specific = own.diagonal() if isinstance(own, Diag) else own.tosparse()
+    own = own if isinstance(own, Diag) else Sparse(specific)
+    model = FactorModel.__new__(FactorModel)
+    StructuredMatrix.__init__(model, add(own, Factored(loadings, core)), labels)
+    model._parts, model._factor_labels = (loadings, specific, core), names if is_named else None
+    return model
 
 
 class SampleCovariance(StructuredMatrix):

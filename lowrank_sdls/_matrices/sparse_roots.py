@@ -4,6 +4,7 @@ A sparse factorisation leaves X = T Y Tᵀ with a unit triangle T, and Y diagona
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,9 +16,10 @@ from .._reading.labels import Labels
 from .._reading.space import Space
 from .._spectrum.ldl import Factors, diagonalise
 from .._support.fill import affordable_ordering
+from .._support.linalg import unit_vectors
 from .._support.types import EPS, Array, Matrix
 from .labelled import LabelledOperator
-from .roots import SINGULAR, Decomposition
+from .roots import SINGULAR, Decomposition, Root
 
 # Pivots, as shares of a variance. A weak one costs digits, and is moved among the factors if there
 # is room. If even those at rounding are too many, X is singular, and is shifted to find a root.
@@ -27,11 +29,33 @@ _FAITHFUL = 1e-8  # the error in R Rᵀ, at the variables' own scale, beyond whi
 
 
 class SparseRoot(LabelledOperator):
-    """R = T · inner, an n×n operator with R Rᵀ = X."""
+    """R = T · inner, an n×n operator with R Rᵀ = X.
 
-    def __init__(self, triangle: Matrix, inner: LabelledOperator, is_adjoint: bool = False) -> None:
+    Like a `Root` it is diag(scale) + left @ right.T. Those two are sparse, and have a column more
+    for each column of T that links variables.
+    """
+
+    def __init__(self, triangle: Matrix, inner: Root, is_adjoint: bool = False) -> None:
         super().__init__(Space(triangle.shape[0], inner.labels))
         self._triangle, self._inner, self._is_adjoint = triangle, inner, is_adjoint
+        self.scale = inner.scale
+
+    @cached_property
+    def _sides(self) -> tuple[Matrix, Matrix]:
+        T, n = self._triangle, self.shape[0]
+        links = sp.csc_array((T - sp.eye_array(n)) @ sp.diags_array(self.scale))
+        used = np.flatnonzero(np.diff(links.indptr))
+        left = sp.hstack([links[:, used], sp.csc_array(T @ self._inner.left)], format="csc")
+        right = sp.hstack([unit_vectors(n, used), sp.csc_array(self._inner.right)], format="csc")
+        return (right, left) if self._is_adjoint else (left, right)
+
+    @property
+    def left(self) -> Matrix:
+        return self._sides[0]
+
+    @property
+    def right(self) -> Matrix:
+        return self._sides[1]
 
     def _matmat(self, block: Array) -> Array:
         if self._is_adjoint:

@@ -29,7 +29,7 @@ class Newton(MethodOn[Dual]):
     name = "newton"
 
     def iterate(self, dual: Dual, start: Array | None) -> Iterator[Point]:
-        point = dual.at(dual.problem.start_without_cone if start is None else start)
+        point = dual.at(dual.cold_start if start is None else start)
         yield point
         yield from newton_steps(dual, point)
 

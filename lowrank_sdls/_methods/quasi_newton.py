@@ -41,7 +41,7 @@ class QuasiNewton(MethodOn[Dual]):
             raise ValueError(f"memory must be a positive integer, not {self.memory!r}")
 
     def iterate(self, dual: Dual, start: Array | None) -> Iterator[Point]:
-        point = dual.at(dual.problem.start_without_cone if start is None else start)
+        point = dual.at(dual.cold_start if start is None else start)
         yield point
         yield from bfgs_steps(dual.at, dual.problem.box, point, self.memory)
 

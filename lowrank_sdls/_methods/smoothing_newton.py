@@ -41,7 +41,7 @@ class SmoothingNewton(MethodOn[DenseDual]):
 
     def iterate(self, dual: DenseDual, start: Array | None) -> Iterator[Point]:
         box = dual.problem.box
-        point = dual.at(dual.problem.start_without_cone if start is None else start)
+        point = dual.at(dual.cold_start if start is None else start)
         yield point
         unit = float(np.median(np.maximum(box.lower_size, box.upper_size)))
         state = _Smoothed(point, _FIRST_EPSILON * unit, unit)

@@ -109,6 +109,10 @@ class Operator(ABC):
         ]
         return symmetrized(np.hstack(parts)) if parts else np.empty((0, 0))
 
+    def forms(self, frame: Matrix, rows: Array, cols: Array) -> Array:
+        """The entries (rows, cols) of FᵀAF, which for a wide frame F is too large to form."""
+        return self.congruent(frame).entries(rows, cols)
+
     def congruent(self, frame: Matrix) -> "Operator":
         """FᵀAF for the frame F, keeping what structure there is."""
         return Congruent.of(self, frame)

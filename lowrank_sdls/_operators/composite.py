@@ -82,6 +82,9 @@ class Sum(Operator):
     def project(self, columns: Columns) -> Array:
         return np.asarray(sum(part.project(columns) for part in self.parts))
 
+    def forms(self, frame: Matrix, rows: Array, cols: Array) -> Array:
+        return np.asarray(sum(part.forms(frame, rows, cols) for part in self.parts))
+
     def congruent(self, frame: Matrix) -> Operator:
         return add(*(part.congruent(frame) for part in self.parts))
 
@@ -164,6 +167,11 @@ class Watched(Operator):
     def project(self, columns: Columns) -> Array:
         factored = self._storage <= Storage.FACTORED
         return self.inner.project(columns) if factored else super().project(columns)
+
+    def forms(self, frame: Matrix, rows: Array, cols: Array) -> Array:
+        if self.is_external:
+            return super().forms(frame, rows, cols)
+        return self.inner.forms(frame, rows, cols)
 
     def congruent(self, frame: Matrix) -> Operator:
         if self.is_external:

@@ -7,12 +7,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._support.fill import Ordering, affordable_ordering
-from .._support.linalg import Columns, cross, dense, symmetrized, times
+from .._support.linalg import (
+    Columns,
+    are_few_pairs,
+    chunks,
+    column_dots,
+    column_pairs,
+    cross,
+    dense,
+    symmetrized,
+    times,
+)
 from .._support.threads import bands, parallel_map, workers
 from .._support.types import Array, Matrix
 from .base import Operator, Split, Storage
 from .strips import compact, kernel_for, sparse_times
 
+_SPARSE_CHUNK = 2**22  # nonzeros in one product
 _WORTH_THREADS = 300_000  # multiplications in one product
 _WORK_PER_NONZERO, _TALLEST = 3000, 1500  # a factorisation within these is cheaper than a probe
 
@@ -114,6 +125,14 @@ class Sparse(Operator):
         listed = self.matrix.tocoo()
         out[listed.row, listed.col] += listed.data
 
+    def forms(self, frame: Matrix, rows: Array, cols: Array) -> Array:
+        if not (sp.issparse(frame) and are_few_pairs(frame, rows)):
+            return super().forms(frame, rows, cols)
+        out, width = np.empty(rows.size), frame.nnz * self.matrix.nnz // (self.n * frame.shape[1])
+        for part in chunks(rows.size, width, _SPARSE_CHUNK):
+            out[part] = column_dots((frame[:, rows[part]].T @ self.matrix).T, frame[:, cols[part]])
+        return out
+
     def congruent(self, frame: Matrix) -> Operator:
         product = self.matrix @ frame if sp.issparse(frame) else self.matmat(frame)
         return stored(frame.T @ product)
@@ -155,6 +174,11 @@ class Diag(Operator):
 
     def project(self, columns: Columns) -> Array:
         return columns.gram(self.values)
+
+    def forms(self, frame: Matrix, rows: Array, cols: Array) -> Array:
+        if not are_few_pairs(frame, rows):
+            return super().forms(frame, rows, cols)
+        return column_pairs(frame, rows, cols, self.values)
 
     def congruent(self, frame: Matrix) -> Operator:
         if not sp.issparse(frame):

@@ -142,7 +142,7 @@ def with_room_for_rounding(task: Task, latest: Attempt, retry: Retry) -> Attempt
     slight to prove a contradiction. The first width that passes is the one needed.
     """
     problem, y = task.problem, latest.outcome.y
-    has_failed = latest.failed_its_audit or latest.status is Status.STALLED
+    has_failed = latest.failed_its_audit or latest.outcome.gave_up(task.solver.call.monitor)
     if not (has_failed and y @ problem.A.gram(y) < _CANCELLED**2 * (y @ y)):
         return latest
     involved = np.abs(y) > _CANCELLED**2 * np.abs(y).max()

@@ -18,6 +18,7 @@ from .._core.dual_ascent import Method
 from .._core.monitor import Monitor, Status
 from .._core.problem import Problem
 from .._core.warm_start import WarmStart
+from .._input.input_matrix import InputMatrix
 from .._input.options import Options
 from .._presolve.faces import Confinement
 from .._presolve.standard_form import StandardForm, standardize
@@ -63,6 +64,15 @@ class Solver:
     def recommendation(call: Call) -> str:
         """A sentence, if this solver could take a call that is too large for the others."""
         return ""
+
+    @staticmethod
+    def stated_on(given: InputMatrix) -> InputMatrix:
+        """The matrix that the constraints speak of, if that is more than G."""
+        return given
+
+    def cautions(self) -> Iterator[str]:
+        """What the caller should be warned of, before the solve."""
+        yield from ()
 
     @cached_property
     def inner(self) -> Call:

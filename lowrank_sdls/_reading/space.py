@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._support.linalg import SPARSE_DENSITY
+from .._support.linalg import SPARSE_DENSITY, dense, unit_vectors
 from .._support.types import Array, Matrix
+from .factor import Factor, as_factors
 from .labels import (
     Labels,
     depth,
@@ -117,6 +118,12 @@ class Space:
     n: int
     labels: Labels = None
     owner: str = "G"
+    factors: "Space | None" = None
+    """Those of a model, if constraints may name them. In a vector they follow the n assets."""
+
+    @property
+    def height(self) -> int:
+        return self.n + (0 if self.factors is None else self.factors.n)
 
     def name(self, i: int) -> str:
         return shown(int(i) if self.labels is None else self.labels[i])
@@ -157,6 +164,11 @@ class Space:
 
     def positions(self, keys: Any, name: str) -> Array:
         """Indices from labels or positions. Integers are labels if any label is an integer."""
+        if as_factors(keys):
+            raise TypeError(
+                f"{name} names assets. A Factor goes in Variance, Covariance, Correlation or "
+                "LowRank, under update_model."
+            )
         if self.labels is not None:
             is_nested = isinstance(keys, tuple) and depth(self.labels) > 1
             single = is_nested if isinstance(keys, list | tuple) else np.ndim(keys) == 0
@@ -199,12 +211,13 @@ class Space:
 
     def columns(self, value: Any, name: str) -> tuple[Matrix, Labels]:
         """An n×m copy, sparse where that pays, and the columns' names. Omitted labels give zero."""
-        value = _series_if_mapping(value)
-        array, names = numbers(value, name), None
+        if factors := as_factors(value):
+            return self._of_factors(factors, name)
+        value, names = _series_if_mapping(value), None
+        array = numbers(_sparse_if_held_so(value), name)
         array = array[:, None] if array.ndim == 1 else array
         if is_pandas(value):
-            given, array = array, np.zeros((self.n, array.shape[1]))
-            array[self._find(unique_labels(value.index, name), name)] = given
+            array = unit_vectors(self.n, self._find(unique_labels(value.index, name), name)) @ array
             names = unique_labels(value.columns, name) if value.ndim == 2 else None
             if value.ndim == 1 and value.name is not None:
                 names = import_pandas().Index([value.name])
@@ -215,7 +228,24 @@ class Space:
                 f"{name} has shape {np.shape(value)}; expected {self.n} rows, with one vector "
                 f"in each column{hint}"
             )
-        return _best_storage(array), names
+        return _best_storage(array, self.height), names
+
+    def _of_factors(self, factors: list[Factor], name: str) -> tuple[Matrix, Labels]:
+        if (own := self.factors) is None:
+            raise TypeError(
+                f"{name} is a Factor, which only update_model(model, views) takes. It keeps the "
+                "model's loadings, so that a factor means the same afterwards."
+            )
+        found = np.concatenate([own.positions(factor.key, name) for factor in factors])
+        names = None if own.labels is None else own.labels[found]
+        return _best_storage(unit_vectors(self.height, self.n + found), self.height), names
+
+
+def _sparse_if_held_so(value: Any) -> Any:
+    """A SciPy array for a DataFrame whose columns are all sparse, with zero left out."""
+    dtypes = set(value.dtypes) if is_pandas(value) and value.ndim == 2 else ()
+    is_sparse = dtypes and all(getattr(dtype, "fill_value", None) == 0 for dtype in dtypes)
+    return value.sparse.to_coo() if is_sparse else value
 
 
 def _series_if_mapping(value: Any) -> Any:
@@ -223,13 +253,16 @@ def _series_if_mapping(value: Any) -> Any:
     return import_pandas().Series(value) if is_mapping else value
 
 
-def _best_storage(array: Matrix) -> Matrix:
+def _best_storage(array: Matrix, height: int) -> Matrix:
+    """A copy, with rows of zeros added to make up the height."""
     n, m = array.shape
     most = SPARSE_DENSITY * n * m if n > 1000 else -1
-    if sp.issparse(array):
-        return sp.csc_array(array) if array.nnz <= most else array.toarray(order="C")
-    nonzero = array != 0
-    if np.count_nonzero(nonzero) > most:
-        return np.array(array, order="C")
+    if sp.issparse(array) and array.nnz <= most:
+        array = sp.csc_array(array)
+        return sp.csc_array((array.data, array.indices, array.indptr), (height, m))
+    if sp.issparse(array) or np.count_nonzero(nonzero := array != 0) > most:
+        out = np.zeros((height, m))
+        out[:n] = dense(array)
+        return out
     rows, cols = np.divmod(np.flatnonzero(nonzero), m)
-    return sp.csc_array((array[rows, cols], (rows, cols)), shape=(n, m))
+    return sp.csc_array((array[rows, cols], (rows, cols)), shape=(height, m))

@@ -16,6 +16,10 @@ class ConvergenceWarning(UserWarning):
     """A solve ended without `success`."""
 
 
+class InputWarning(UserWarning):
+    """The input looks misread, or the call would lose a part of it."""
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The outcome of a solve.

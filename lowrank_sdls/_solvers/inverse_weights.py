@@ -55,7 +55,9 @@ class InverseWeights(Solver):
         if call.options.max_condition or call.options.form.keyword:
             other = "max_condition" if call.options.max_condition else call.options.form
             raise ValueError(
-                f"weights='inverse' does not go with {other}. Pass weights=1/variances."
+                f"weights='inverse' does not go with {other}. For a factor model, "
+                "update_model(model, views) spreads a shock in the same way and returns a proper "
+                "model. Otherwise pass weights=1/variances."
             )
         self._A = A = _on_vectors(call.constraints.A)
         self._memory = 24.0 * A.n * A.rank + 100.0 * A.rank**2

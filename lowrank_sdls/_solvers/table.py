@@ -20,10 +20,19 @@ from .models.loadings.solver import KeptLoadings
 from .pattern.solver import KeptPattern
 from .reduction import ReductionRoute
 from .resolvent.route import ResolventRoute
+from .update.solver import ModelUpdate
 
 TABLE = Table(
     # The first that the options ask for is taken, and the last takes any call.
-    solvers=(InverseWeights, KeptLoadings, FittedFactors, KeptPattern, EntryWeights, Solver),
+    solvers=(
+        ModelUpdate,
+        InverseWeights,
+        KeptLoadings,
+        FittedFactors,
+        KeptPattern,
+        EntryWeights,
+        Solver,
+    ),
     # The first to offer a plan is taken, and the last always offers one.
     routes=(
         ReductionRoute(),

@@ -18,6 +18,7 @@ from .types import LINE_BYTES, Array, Matrix
 
 _CHUNK = 2**19  # entries in a temporary that should stay in cache
 _NARROW, _UNPACKED = 24, 600_000  # columns, and multiplications in one product
+_GATHER = 500  # a matrix product is up to this much faster than gathering columns of a tall block
 SPARSE_DENSITY = 0.1  # below this, sparse products beat BLAS
 
 
@@ -71,6 +72,22 @@ def pair_dots(left: Matrix, right: Matrix, rows: Array, cols: Array) -> Array:
     out = np.empty(rows.size, np.result_type(left, right))
     for part in chunks(rows.size, left.shape[1]):
         out[part] = np.einsum("ij,ij->i", left[rows[part]], right[cols[part]])
+    return out
+
+
+def are_few_pairs(frame: Matrix, rows: Array) -> bool:
+    """Whether this many inner products of columns are cheaper one by one than all at once."""
+    return bool(_GATHER * rows.size < frame.shape[1] ** 2)
+
+
+def column_pairs(frame: Matrix, rows: Array, cols: Array, weights: Array | None = None) -> Array:
+    """The entries (rows, cols) of frame.T @ diag(weights) @ frame."""
+    weights = np.ones(frame.shape[0]) if weights is None else weights
+    if sp.issparse(frame):
+        return np.asarray(weights @ frame[:, rows].multiply(frame[:, cols]))
+    out = np.zeros(rows.size)
+    for part in chunks(len(frame), rows.size):
+        out += weights[part] @ (frame[part].take(rows, axis=1) * frame[part].take(cols, axis=1))
     return out
 
 

@@ -180,6 +180,7 @@ class Case:
             structured_route_first() if self.by_structure else nullcontext(),
         ):
             warnings.simplefilter("ignore", sdls.ConvergenceWarning)
+            warnings.simplefilter("ignore", sdls.InputWarning)
             return sdls.solve(self.G, self.constraints, **self.options | overrides)
 
 

@@ -10,10 +10,10 @@ from ..._core.quadratic_model import Hessian
 from ..._operators import Sparse
 from ..._spectrum.certify import BY_EIGENVALUES, Evidence
 from ..._spectrum.contour import divided_differences
+from ..._support.batches import Batches, flatten, positive_parts
 from ..._support.eigen import is_graded
 from ..._support.threads import parallel_map
 from ..._support.types import EPS, Array
-from .batched import Batches, flatten, positive_parts
 
 BLOCK_BYTES = 130
 """Peak bytes for each entry of a block."""

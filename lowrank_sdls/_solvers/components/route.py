@@ -23,10 +23,10 @@ from ..._operators import Diag, Factored, Operator, Sparse, add
 from ..._pipeline.remedies import REMEDIES_FOR_A_PART, attempt
 from ..._pipeline.solver import Plan, Route, Task
 from ..._spectrum.certify import BY_EIGENVALUES, UNVERIFIED
+from ..._support.batches import Batches
 from ..._support.linalg import side_by_side, unit_vectors
 from ..._support.threads import own_threads
 from ..._support.types import Array, Matrix
-from .batched import Batches
 from .dual import BLOCK_BYTES, BlockDual
 
 _BATCHED = 200  # the largest component that is solved in a batch

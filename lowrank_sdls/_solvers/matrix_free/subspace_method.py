@@ -20,7 +20,7 @@ class Subspace(MethodOn[SubspaceDual]):
     yields_start = False
 
     def iterate(self, dual: SubspaceDual, start: Array | None) -> Iterator[Point]:
-        start, goal = dual.problem.start_without_cone if start is None else start, 0.01
+        start, goal = dual.cold_start if start is None else start, 0.01
         while True:
             inner = converge(Newton(), dual.restricted, start, goal)
             point = dual.lift(inner)

@@ -11,12 +11,12 @@ its sums over the rows are taken to three digits, and in float32.
 """
 
 from collections.abc import Callable
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.quadratic_model import Hessian
+from ..._core.quadratic_model import Hessian, Overlap
 from ..._operators.bins import Bins, as_complex, as_real, real_part
 from ..._spectrum.contour import divided_differences, positive_side
 from ..._support.linalg import chunks
@@ -201,7 +201,7 @@ class Curvature:
         return Hessian(self.times, np.maximum(diagonal, 1e-14), overlap=solver)
 
 
-def _block_solver(rows: Array, matrix: Array) -> Callable[[Array, Array], Array]:
+def _block_solver(rows: Array, matrix: Array) -> Overlap:
     """Undoes the correlations among the free ones of these constraints."""
     scale = 1 / np.sqrt(np.maximum(matrix.diagonal(), 1e-14))
     correlations = matrix * scale * scale[:, None]
@@ -211,9 +211,9 @@ def _block_solver(rows: Array, matrix: Array) -> Callable[[Array, Array], Array]
         values, vectors = np.linalg.eigh(correlations[np.ix_(chosen, chosen)])
         return np.asarray(vectors / np.maximum(values, _DEPENDENT) @ vectors.T)
 
-    def solve(h: Array, free: Array) -> Array:
+    def solve(free: Array, h: Array) -> Array:
         out, chosen = h.copy(), rows[free[rows]]
         out[chosen] = inverse(tuple(free[rows].tolist())) @ h[chosen]
         return out
 
-    return solve
+    return lambda free, ridge: partial(solve, free)

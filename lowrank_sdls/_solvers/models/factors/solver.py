@@ -47,7 +47,7 @@ class FittedFactors(ModelSolver):
 
     def _fit(self, task: Task, program: ModelProgram, monitor: Monitor) -> Outcome:
         problem, asked, start = task.problem, task.options.form, self._start(task)
-        bound = max(problem.bound_without_cone, 0.0)
+        bound = max(problem.bound_without_cone(problem.start_without_cone), 0.0)
         if (free := self._without_form(task, BEFORE)) is not None:
             if free.ray is not None:
                 return Outcome.unsolved(problem, free.status, free.method, free.ray)

@@ -62,6 +62,15 @@ class KeptLoadings(ModelSolver):
     def is_requested(options: Options) -> bool:
         return options.form.keyword == "keep_loadings"
 
+    def cautions(self) -> Iterator[str]:
+        specific = add(Diag(np.zeros(self.call.G.n)), *self._specific).tosparse()
+        if specific is not None and (count := sp.triu(specific, 1).count_nonzero()):
+            yield (
+                f"keep_loadings=True gives diagonal specific variances, and so drops the {count:,} "
+                "links between assets in this model. update_model(model, views) keeps them, and "
+                "keep_pattern=True repairs them."
+            )
+
     def _numbers(self, problem: Problem) -> float:
         n, k, m = problem.G.n, self._model.columns.count, problem.A.rank
         return 4 * n * k + (4 * m + 30) * k**2 + 3 * min(BORDER_ENTRIES, n * k**2)

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
 
-from ..._support.linalg import chunks
-from ..._support.threads import parallel_map
-from ..._support.types import Array
+from .linalg import chunks
+from .threads import parallel_map
+from .types import Array
 
 R = TypeVar("R")
 
@@ -36,20 +37,31 @@ class Batches:
         """The row and column of each entry of a flat array."""
         rows = [np.repeat(batch, batch.shape[1]) for batch in self.members]
         cols = [np.tile(batch, batch.shape[1]).ravel() for batch in self.members]
-        return np.concatenate(rows), np.concatenate(cols)
+        return flatten(rows), flatten(cols)
 
     def stacks(self, flat: Array) -> list[Array]:
         """Views of a flat array, one (count, size, size) stack for each batch."""
-        edges = np.cumsum([batch.size * batch.shape[1] for batch in self.members])[:-1]
-        pieces = zip(np.split(flat, edges), self.members, strict=True)
-        return [piece.reshape(*batch.shape, -1) for piece, batch in pieces]
+        pieces = zip(self.spans(), self.members, strict=True)
+        return [flat[span].reshape(*batch.shape, -1) for span, batch in pieces]
+
+    def spans(self) -> list[slice]:
+        """Where each batch lies in a flat array."""
+        edges = np.cumsum([0, *(batch.size * batch.shape[1] for batch in self.members)])
+        return [slice(*pair) for pair in pairwise(edges)]
 
     def map(self, function: Callable[[Array], R], flat: Array) -> list[R]:
         return parallel_map(function, self.stacks(flat))
 
 
 def flatten(stacks: list[Array]) -> Array:
-    return np.concatenate([stack.ravel() for stack in stacks])
+    return np.concatenate([stack.ravel() for stack in stacks]) if stacks else np.empty(0, int)
+
+
+def stacked_eigh(stack: Array) -> tuple[Array, Array]:
+    """`eigh`, without a call to LAPACK for each block of size one."""
+    return (
+        (stack[:, 0].copy(), np.ones(stack.shape)) if stack.shape[1] == 1 else np.linalg.eigh(stack)
+    )
 
 
 def positive_parts(values: Array, vectors: Array) -> Array:

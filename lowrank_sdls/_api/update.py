@@ -1,0 +1,92 @@
+"""Updating a factor model in its own variables."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from .._core.monitor import Step
+from .._input.constraints import Constraint
+from .._input.options import Update
+from .._matrices.adjusted import AdjustedMatrix
+from .._matrices.models import FactorModel
+from .._reading.scalars import flag, in_range
+from .._results.result import Result
+from .job import read_call
+from .solve import carry_out, with_defaults
+
+
+def update_model(
+    model: FactorModel | AdjustedMatrix,
+    views: Constraint | Iterable[Constraint] = (),
+    *,
+    keep_specific: bool = False,
+    min_share: float = 0.01,
+    rtol: float | None = None,
+    maxiter: int | None = None,
+    time_limit: float | None = None,
+    max_memory: float | None = None,
+    warm_start: Result | None = None,
+    callback: Callable[[Step], object] | None = None,
+    progress: bool = False,
+    rng: Any = None,
+) -> Result:
+    """Change a factor model as little as will make some views hold, and keep it a model.
+
+    For a model L F Lᵀ + S, the answer is X = L F′ Lᵀ + S′ with the least
+
+        distance² = ‖F^-½ (F′ − F) F^-½‖² + ‖S^-½ (S′ − S) S^-½‖².
+
+    Each part is measured against itself, so a shock to a book spreads through the factors that the
+    book is exposed to. The loadings, the labels and the links between assets are kept.
+
+    Parameters
+    ----------
+    model : FactorModel, or the `X` of an earlier update
+        F and S must be PSD. What has no variance in them keeps none.
+    views : Constraint or iterable of them
+        Those of `solve`. A `Factor` may stand in place of any portfolio.
+    keep_specific : bool
+        Move only the factor covariance.
+    min_share : float
+        F′ ⪰ min_share · F and S′ ⪰ min_share · S, which keeps them definite.
+    rtol, maxiter, time_limit, max_memory, warm_start, callback, progress, rng : as for `solve`
+
+    Returns
+    -------
+    Result
+        `X.to_factor_model()` has the three parts. X itself can be the next update's model.
+
+    Examples
+    --------
+    Doubling the variance of one asset raises that of the other, through their factor:
+
+    >>> from lowrank_sdls import Variance
+    >>> model = FactorModel([[1.0], [1.0]], [0.5, 0.5])
+    >>> update_model(model, Variance([1.0, 0.0], equal=2, relative=True)).X.toarray().round(6)
+    array([[3. , 2.2],
+           [2.2, 2.7]])
+    """
+    given = locals()
+    if min_share is None or in_range(min_share, "min_share", 0, 1) == 1:
+        raise ValueError(f"min_share must be at least 0 and below 1, not {min_share!r}")
+    update = Update(flag(keep_specific, "keep_specific"), float(min_share))
+    named = {key: given.get(key, default) for key, default in with_defaults({}).items()}
+    return carry_out(read_call(_read_model(model), views, named | {"update": update}), stacklevel=3)
+
+
+def _read_model(model: Any) -> FactorModel:
+    if isinstance(model, Result):
+        raise TypeError("model is a Result. Pass its X.")
+    found = model._as_model() if isinstance(model, AdjustedMatrix) else model
+    if isinstance(found, FactorModel) and not found._operator.is_external:
+        return found
+    if isinstance(found, FactorModel):
+        raise TypeError(
+            "update_model needs the loadings in memory. Build the model from loadings.compute(), "
+            "or call solve(model, views, weights='inverse')."
+        )
+    what = "an X that is no longer one" if found is None else type(model).__name__
+    raise TypeError(
+        f"update_model needs a FactorModel, not {what}. For any PSD matrix, "
+        "solve(G, views, weights='inverse') spreads a shock in the same way, and "
+        "solve(G, factors=k).X is a model that can be updated."
+    )
