@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from threadpoolctl import threadpool_limits
 
 from tests.problems.forms import form_case
-from tests.problems.general import stress_case, verdict
+from tests.problems.general import large_case, stress_case, verdict
 from tests.problems.mixed import mixed_case, model_case
 from tests.problems.patterns import pattern_case
 from tests.problems.sparse import sparse_case
@@ -21,6 +21,7 @@ FAMILIES = {
     "sparse": (sparse_case, 1000),
     "forms": (form_case, 1500),
     "views": (view_case, 1000),
+    "large": (large_case, 300),
     "updates": (update_case, 1500),
 }
 HONEST = ("solved", "infeasible", "not converged")

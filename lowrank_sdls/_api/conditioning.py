@@ -8,18 +8,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core.monitor import Status
-from .._operators import Diag, Operator
+from .._core.monitor import Halt, Status
+from .._operators import Diag, Operator, add
 from .._operators.base import Scaled
+from .._pipeline.answer import Answer
 from .._pipeline.call import Call
 from .._results.result import Result
+from .._spectrum.certify import Evidence, certify, has_cholesky
 from .._spectrum.lanczos import growing_runs
 from .._support.limits import FORMABLE
 from .._support.threads import own_threads
 from .job import run, solver_for
 
 _WINDOW = 2e-3  # the floor may be this much above what its X needs
-_MOST_SOLVES = 40
+_MOST_SOLVES, _MOST_FAILURES = 40, 4
 
 
 def with_floor(call: Call, level: float) -> Call:
@@ -39,22 +41,36 @@ def first_floor(call: Call) -> tuple[float, float]:
 
 
 def solve_conditioned(call: Call) -> Result:
+    try:
+        with call.monitor.interruptible():
+            return _search(call)
+    except Halt as halt:
+        why = "The time went on finding the floor for max_condition."
+        return (solver := solver_for(call)).result(Answer.unsolved(solver.inner, halt.status, why))
+
+
+def _search(call: Call) -> Result:
     condition, given = call.options.max_condition or 1.0, call.options.floor.diagonal().min()
+    # A form's floor is on its specific variances, and X may be far better conditioned than they.
+    if call.options.form.keyword or _is_conditioned(call.G, call):
+        result = run(solver_for(call))
+        if result.status is Status.INFEASIBLE or (
+            result.success and _is_conditioned(result.X._operator, call)
+        ):
+            return _remarked(result, f"max_condition left the floor at {given:.6g}.")
     level, high = first_floor(call)
     if level <= 0:
         raise ValueError("max_condition needs a definite X, and a variance is bounded by zero")
     low, least, best, last = max(given, 0.0), 1e-12 * level, None, None
     solved: Result | None = None
+    failures: list[tuple[Result, float]] = []  # which prove nothing about the floor
     margin = 1 + 2 * call.options.rtol  # X may dip below its floor by rtol
-    too_high = {Status.INFEASIBLE, Status.STALLED}
-    if call.monitor.maxiter is None:  # the method's own limit, met near the greatest feasible floor
-        too_high.add(Status.MAX_ITERATIONS)
     for _ in range(_MOST_SOLVES):
         level = max(level, given)
         result, guess = run(solver_for(with_floor(call, level))), np.nan
         if result.success:
             call, solved = replace(call, earlier=result), result
-            needed = margin * greatest_eigenvalue(result.X._operator, call.options.rng) / condition
+            needed = margin * _greatest(result.X._operator, call) / condition
             if needed <= level:
                 best, high = (result, level), level
                 if level <= max((1 + _WINDOW) * needed, given, least):
@@ -64,24 +80,51 @@ def solve_conditioned(call: Call) -> Result:
             excess = needed * (1 + _WINDOW / 2) - level
             slope = (excess - last[1]) / (level - last[0]) if last and last[0] != level else -1.0
             guess, last = level - excess / (slope if slope < 0 else -1.0), (level, excess)
-        elif result.status in too_high and level > max(given, least):
+        elif result.status is Status.INFEASIBLE and level > max(given, least):
             high = level
             guess = np.nan if low else max(level / 100, least)
-        else:
+        elif call.monitor.gave_up(result.status):
+            if len(failures := [*failures, (result, level)]) == _MOST_FAILURES:
+                break
+            guess = (low + level) / 2 if len(failures) % 2 else min(4 * level, (level + high) / 2)
+        elif best is None:
             return _remarked(result, f"max_condition had set the floor to {level:.6g}.")
+        else:
+            break
         if high <= (1 + _WINDOW / 4) * low:
             break
         is_inside = max(low, guess) < high and (guess > low or low == given)
         level = guess if is_inside and guess > 0 else min((low + high) / 2, 4 * level)
     if best is not None:
         result = replace(best[0], history=tuple(call.monitor.history), nmatvec=call.monitor.nmatvec)
+        if best[1] > max((1 + _WINDOW) * needed, given, least, (1 + _WINDOW) * low):
+            result = _remarked(result, "The search was cut short, so a lower floor may serve too.")
         return _remarked(result, f"max_condition set the floor to {best[1]:.6g}.")
+    if failures and (solved is None or needed < high):
+        return _remarked(
+            failures[0][0], f"max_condition had set the floor to {failures[0][1]:.6g}."
+        )
     message = (
         f"No floor was found that brings the condition number down to {condition:g}: the "
-        f"constraints allow a floor of about {low:.3g} at most. "
+        f"constraints allow a floor of about {high:.3g} at most. "
         "Raise max_condition, or loosen them."
     )
     return replace(solved or result, status=Status.STALLED, message=message)
+
+
+def _greatest(X: Operator, call: Call) -> float:
+    return greatest_eigenvalue(X, call.options.rng)
+
+
+def _is_conditioned(X: Operator, call: Call) -> bool:
+    least, options = _greatest(X, call) / (call.options.max_condition or 1.0), call.options
+    if least <= 0:
+        return False
+    if X.n <= FORMABLE:
+        return has_cholesky(X, -least * (1 + 1e-9))
+    above = add(X, Diag(np.full(X.n, -least * (1 + _WINDOW / 5))))
+    verdict = certify(above, least * _WINDOW / 5, options.rng, options.memory)
+    return isinstance(verdict, Evidence) and verdict.level != "unverified"
 
 
 def _remarked(result: Result, sentence: str) -> Result:

@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from .._input.options import read_memory
 from .._operators import Operator
+from .._pipeline.call import Call
 from .._pipeline.negatives import count_negatives
 from .._pipeline.solver import Task
 from .._presolve.findings import Contradiction
 from .._spectrum.estimates import estimate_spectrum
 from .._support.eigen import graded_eigh
 from .._support.limits import SMALL
-from .._support.memory import format_bytes
+from .._support.memory import format_bytes, limited
 from .._support.types import EPS
 from .conditioning import first_floor, with_floor
 from .job import read_call, solver_for
@@ -39,7 +41,7 @@ class Diagnosis:
         The route that `solve` would take, or None if it would refuse.
     reason : str
     memory : float
-        Roughly the bytes that this route needs.
+        The bytes that the call would add at its peak, as a rule to a factor of 1.5.
     """
 
     n: int
@@ -73,7 +75,13 @@ def diagnose(G: Any, constraints: Any = (), **options: Any) -> Diagnosis:
     >>> round(found.least_eigenvalue, 6), found.negative_eigenvalues, found.route
     (-2.0, 1, 'dense')
     """
-    solver = solver_for(call := read_call(G, constraints, with_defaults(options)))
+    named = with_defaults(options) | {"time_limit": None}
+    with limited(read_memory(named)):
+        return _diagnosis(read_call(G, constraints, named))
+
+
+def _diagnosis(call: Call) -> Diagnosis:
+    solver = solver_for(call)
     if call.options.max_condition:
         solver = solver_for(with_floor(call, first_floor(call)[0]))
     try:
@@ -83,7 +91,9 @@ def diagnose(G: Any, constraints: Any = (), **options: Any) -> Diagnosis:
     n, structure = call.G.n, _structure(task.solver.inner.given.operator)
     least, negatives = (_exactly if n <= SMALL else _roughly)(task.form.unprojected, task)
     route, reason = None if plan.refusal else plan.route, plan.refusal or plan.reason
-    return Diagnosis(n, structure, least, negatives, n <= SMALL, route, reason, plan.memory)
+    return Diagnosis(
+        n, structure, least, negatives, n <= SMALL, route, reason, plan.memory + call.held
+    )
 
 
 def _exactly(G: Operator, task: Task) -> tuple[float, int]:

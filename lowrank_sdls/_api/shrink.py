@@ -10,6 +10,7 @@ import numpy as np
 
 from .._core.monitor import Monitor, Status
 from .._input.input_matrix import read_input_matrix
+from .._input.misreading import misread
 from .._input.options import DEFAULT_RTOL, read_matrix, read_rng
 from .._matrices.adjusted import AdjustedMatrix
 from .._matrices.shrinking import Pencil
@@ -17,7 +18,7 @@ from .._operators import Dense, Diag, Operator, Sparse, add, merged
 from .._operators.norms import frobenius
 from .._reading.scalars import in_range, one_of
 from .._reading.space import Space
-from .._results.result import ConvergenceWarning
+from .._results.result import ConvergenceWarning, InputWarning
 from .._support.limits import FORMABLE
 
 
@@ -58,7 +59,7 @@ def shrink(
     target: Any = None,
     *,
     floor: Any = 0.0,
-    asymmetry: Literal["error", "average"] = "error",
+    asymmetry: Literal["error", "average", "lower", "upper"] = "error",
     rtol: float | None = None,
     maxiter: int | None = None,
     time_limit: float | None = None,
@@ -90,7 +91,11 @@ def shrink(
         in_range(maxiter, "maxiter", 0, kind=Integral), in_range(time_limit, "time_limit", 0)
     )
     rtol, rng = float(in_range(rtol, "rtol", 1e-15, 0.5) or DEFAULT_RTOL), read_rng(rng)
-    given = read_input_matrix(G, one_of(asymmetry, "asymmetry", ("error", "average")))
+    given = read_input_matrix(
+        G, one_of(asymmetry, "asymmetry", ("error", "average", "lower", "upper"))
+    )
+    for caution in (*given.cautions, *misread(given.operator, given.space)):
+        warnings.warn(caution, InputWarning, stacklevel=2)
     G, space = given.operator, given.space
     T = Diag(G.diagonal()) if target is None else read_matrix(target, "target", space)
     low = read_matrix(floor, "floor", space)

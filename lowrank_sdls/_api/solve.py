@@ -8,10 +8,11 @@ from .._core.dual_ascent import Method
 from .._core.monitor import Step
 from .._input.constraint_set import as_list
 from .._input.constraints import AS_IN_G, Constraint, Diagonal, Fixed
-from .._pipeline.call import Call
+from .._input.options import read_memory
 from .._results.result import ConvergenceWarning, InputWarning, Result
+from .._support.memory import limited
 from .conditioning import solve_conditioned
-from .job import read_call, run, solver_for
+from .job import Unread, read_call, run, solver_for
 
 
 def solve(
@@ -27,7 +28,7 @@ def solve(
     factors: int | None = None,
     rank: int | None = None,
     assume_psd: bool = False,
-    asymmetry: Literal["error", "average", "keep"] = "error",
+    asymmetry: Literal["error", "average", "keep", "lower", "upper"] = "error",
     method: str | Method = "auto",
     eigensolver: Literal["auto", "dense", "lanczos", "primme"] = "auto",
     rtol: float | None = None,
@@ -74,9 +75,9 @@ def solve(
         At most one of the last four options may be given.
     assume_psd : bool
         Your word that G ⪰ floor, which saves checking it. If it is wrong, X may not be PSD.
-    asymmetry : {"error", "average", "keep"}
-        What to do if G is not symmetric: raise, use its symmetric part, or let X keep its
-        skew part.
+    asymmetry : {"error", "average", "keep", "lower", "upper"}
+        What to do if G is not symmetric: raise, use its symmetric part, let X keep its skew part,
+        or mirror that triangle and ignore the other.
     method : str or settings object
         "auto", "subspace", "newton", "bfgs-newton", "smoothing-newton", "quasi-newton",
         "projected-gradient", "alternating-projections", "bisection" or "guarded-newton"; or
@@ -170,7 +171,10 @@ def nearest_correlation(G: Any, *, fixed: Any = None, **options: Any) -> Result:
            [0.7607, 1.    , 0.7607],
            [0.1573, 0.7607, 1.    ]])
     """
-    return _solve(G, _with_diagonal(1.0, fixed, options), options)
+    constraints = _with_diagonal(1.0, fixed, options)
+    return carry_out(
+        G, constraints, with_defaults(options) | {"is_correlation": True}, stacklevel=3
+    )
 
 
 def nearest_covariance(G: Any, *, fixed: Any = None, **options: Any) -> Result:
@@ -193,15 +197,19 @@ def _with_diagonal(diagonal: Any, fixed: Any, options: dict[str, Any]) -> list[C
 
 
 def _solve(G: Any, constraints: Any, options: dict[str, Any]) -> Result:
-    return carry_out(read_call(G, constraints, with_defaults(options)), stacklevel=4)
+    return carry_out(G, constraints, with_defaults(options), stacklevel=4)
 
 
-def carry_out(call: Call, stacklevel: int) -> Result:
+def carry_out(G: Any, constraints: Any, named: dict[str, Any], stacklevel: int) -> Result:
     """Solve, with warnings that point at the caller's own line."""
-    solver = solver_for(call)
-    for caution in solver.cautions():
-        warnings.warn(caution, InputWarning, stacklevel=stacklevel)
-    result = solve_conditioned(call) if call.options.max_condition else run(solver)
+    try:
+        with limited(read_memory(named)):
+            solver = solver_for(call := read_call(G, constraints, named))
+            for caution in solver.cautions():
+                warnings.warn(caution, InputWarning, stacklevel=stacklevel)
+            result = solve_conditioned(call) if call.options.max_condition else run(solver)
+    except Unread as unread:
+        result = unread.result
     if not result.success:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=stacklevel)
     return result

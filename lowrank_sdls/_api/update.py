@@ -10,7 +10,6 @@ from .._matrices.adjusted import AdjustedMatrix
 from .._matrices.models import FactorModel
 from .._reading.scalars import flag, in_range
 from .._results.result import Result
-from .job import read_call
 from .solve import carry_out, with_defaults
 
 
@@ -70,7 +69,7 @@ def update_model(
         raise ValueError(f"min_share must be at least 0 and below 1, not {min_share!r}")
     update = Update(flag(keep_specific, "keep_specific"), float(min_share))
     named = {key: given.get(key, default) for key, default in with_defaults({}).items()}
-    return carry_out(read_call(_read_model(model), views, named | {"update": update}), stacklevel=3)
+    return carry_out(_read_model(model), views, named | {"update": update}, stacklevel=3)
 
 
 def _read_model(model: Any) -> FactorModel:

@@ -10,9 +10,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
 
-from .._support.fill import for_superlu
+from .._spectrum.ldl import Factors
+from .._support.fill import Ordering
 from .._support.types import Array
 from .linear_map import ConstraintMap
 
@@ -38,12 +38,17 @@ def gram_solver(A: ConstraintMap, equality: Array) -> Callable[[Array], Array] |
     reach = np.arange(chosen.size) - np.minimum.reduceat(gram.indices, gram.indptr[:-1])
     if np.sum(reach**2.0) > _MOST_WORK:
         return None
-    factors = splu(for_superlu(gram), permc_spec="NATURAL", diag_pivot_thresh=0)
     rows = chosen[order]
+    try:
+        factors = Factors.of(gram, Ordering(np.arange(rows.size), 0.0, 0.0))
+    except MemoryError:
+        return None
+    if factors is None:
+        return None
 
     def solve(h: Array) -> Array:
         out = h.copy()
-        out[rows] = factors.solve(h[rows])
+        out[rows] = factors.solve(h[rows, None])[:, 0]
         return out
 
     return solve

@@ -35,9 +35,7 @@ class Outcome:
     refusal: str = ""  # why the problem proved too large, if no other route can take it
 
     def gave_up(self, monitor: Monitor) -> bool:
-        """Whether the method ran out of progress, rather than the caller out of patience."""
-        ran_out = self.status is Status.MAX_ITERATIONS and monitor.maxiter is None
-        return ran_out or self.status in (Status.STALLED, Status.UNVERIFIED)
+        return monitor.gave_up(self.status)
 
     @classmethod
     def unsolved(

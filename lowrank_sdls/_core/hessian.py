@@ -15,11 +15,21 @@ import scipy.sparse as sp
 
 from .._constraints import ConstraintMap, Terms
 from .._support.linalg import pair_dots
+from .._support.memory import spare_entries
 from .._support.types import Array, Matrix
 from .quadratic_model import Hessian
 
 # Written out, H allows exact active-set steps and shrugs off bad conditioning.
 _MOST_CONSTRAINTS, _MOST_TERMS, _MOST_ENTRIES = 600, 1300, 4_000_000
+
+
+def explicit_bytes(A: ConstraintMap, entries: int, patience: int = 1) -> int | None:
+    """The memory for writing H out, or None if it is too large for that."""
+    terms = sum(part.rows.size for part in A.parts)
+    is_small = A.m <= patience * _MOST_CONSTRAINTS and 0 < terms <= patience * _MOST_TERMS
+    numbers = terms * entries + 2 * A.m**2
+    has_room = terms * entries <= patience * _MOST_ENTRIES and numbers <= spare_entries(2**31)
+    return 16 * numbers if is_small and has_room else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +93,9 @@ class RotatedConstraints:
         right = np.vstack([view[part.cols] for part, view in self._parts]).astype(float)
         return left, right, sp.hstack([part.coefficients for part in self.A.parts], format="csr")
 
-    def fits(self, entries: int) -> bool:
+    def fits(self, entries: int, patience: int = 1) -> bool:
         """Whether H can be written out, at this many entries for each term."""
-        terms = sum(part.rows.size for part in self.A.parts)
-        small = self.A.m <= _MOST_CONSTRAINTS and 0 < terms <= _MOST_TERMS
-        return small and terms * entries <= _MOST_ENTRIES
+        return explicit_bytes(self.A, entries, patience) is not None
 
     def full_matrix(self, omega: Array) -> Array:
         """H in full, for any Ω ≥ 0."""

@@ -25,8 +25,12 @@ class Infeasible(Exception):
 
 
 def look_for_ray(problem: Problem, earlier: Array, point: Point) -> None:
-    """Raise `Infeasible` if the move from `earlier`, or the gradient, leads to a proof."""
-    for direction in (point.y - earlier, problem.box.ascent(point.y, point.values)):
+    """Raise `Infeasible` if the move from `earlier`, or the gradient, leads to a proof.
+
+    So may the cone's own multiplier X − G + A*y, which is PSD, as far as the A_i span it.
+    """
+    of_cone = point.y + point.values - problem.initial
+    for direction in (point.y - earlier, problem.box.ascent(point.y, point.values), of_cone):
         if (ray := ray_near(problem, direction, point.values)) is not None:
             raise Infeasible(ray)
 

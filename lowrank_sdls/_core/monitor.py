@@ -98,12 +98,13 @@ class Monitor:
             from tqdm.auto import tqdm
 
             self._bar = tqdm(total=self.maxiter, desc="lowrank_sdls", unit="step")
-        self._running = True
         try:
-            with checking(self._check_once):
+            with (
+                self.interruptible(),
+                checking(None if self.time_limit is None else self._check_once),
+            ):
                 yield
         finally:
-            self._running = False
             if self._bar is not None:
                 self._bar.close()
 
@@ -113,6 +114,16 @@ class Monitor:
         running, self._running = self._running, False
         try:
             yield
+        finally:
+            self._running = running
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """A stretch that the time limit may end, even within one that is finishing."""
+        running, self._running = self._running, True
+        try:
+            with checking(self.check_time if self.time_limit is not None else None):
+                yield
         finally:
             self._running = running
 
@@ -144,6 +155,11 @@ class Monitor:
     @property
     def _elapsed(self) -> float:
         return time.perf_counter() - self._began
+
+    def gave_up(self, status: Status) -> bool:
+        """Whether the method ran out of progress, rather than the caller out of patience."""
+        ran_out = status is Status.MAX_ITERATIONS and self.maxiter is None
+        return ran_out or status in (Status.STALLED, Status.UNVERIFIED)
 
     def check_limits(self, steps: int, default: int) -> None:
         """`maxiter` bounds the whole run; a method's default bounds its own `steps`."""

@@ -51,6 +51,11 @@ class Problem:
         """The same bounds and tolerances, on combinations of the variables."""
         return replace(self, G=G, A=A, sizes=None, null_vectors=None)
 
+    def with_only(self, chosen: Array) -> "Problem":
+        """With some of the constraints."""
+        A, box = self.A.take(chosen), self.box.take(chosen)
+        return replace(self, A=A, box=box, initial=self.initial[chosen], rescaled="no")
+
     @property
     def spread(self) -> float:
         return 1.0 if self.sizes is None else float(self.sizes.max() / self.sizes.min())

@@ -16,6 +16,8 @@ from .hessian import RotatedConstraints
 from .problem import Evaluation, Problem, SmoothedPoint, Solution
 from .quadratic_model import Hessian
 
+_FEW_BOUNDS, _PATIENCE = 100, 5  # a step then takes up to a second
+
 
 @dataclass(frozen=True, eq=False)
 class SmoothedDensePoint(SmoothedPoint):
@@ -60,7 +62,9 @@ class SmoothedDensePoint(SmoothedPoint):
         if not self.complete:
             gram, diagonal = self.problem.A.gram, np.maximum(1 - seen.diagonal(1 - omega), EPS)
             return Hessian.of(lambda h: gram(h) - seen.sandwich(h, 1 - omega), diagonal)
-        if seen.fits(omega.size // 2):
+        # The path is for problems on which CG has been slow. With few bounds, a step is one solve.
+        is_plain = np.count_nonzero(~self.problem.box.equality) <= _FEW_BOUNDS
+        if seen.fits(omega.size // 2, _PATIENCE if is_plain else 1):
             return Hessian.explicit(seen.full_matrix(omega))
         hessian = Hessian.of(lambda h: seen.sandwich(h, omega), seen.diagonal(omega))
         return hessian._replace(overlap=self.problem.overlap)

@@ -122,7 +122,10 @@ def _written(
         listed.append((k, "Correlation's held variance", variances))
         asked.append(np.tile([[np.nan], [np.nan], [0.0], [0.0]], variances.terms.m))
     groups = tuple(Group(kind, one.terms.m, one.names, one.places) for _, kind, one in listed)
-    statement = Statement(space, groups, tuple(k for k, _, _ in listed), np.hstack(correlations))
+    owners, captions = (
+        zip(*((k, one.caption) for k, _, one in listed), strict=True) if listed else ((), ())
+    )
+    statement = Statement(space, groups, owners, np.hstack(correlations), captions)
     return statement, [one.terms for _, _, one in listed], np.hstack(asked)
 
 

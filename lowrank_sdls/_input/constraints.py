@@ -1,6 +1,7 @@
 """The constraints that callers write."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._constraints import Terms
-from .._reading.labels import Labels, import_pandas, is_pandas
+from .._reading.labels import Labels, import_pandas, is_pandas, shown
 from .._reading.scalars import flag
 from .._reading.space import Space
 from .._support.linalg import side_by_side
@@ -24,6 +25,7 @@ class Written(NamedTuple):
     terms: Terms
     names: Labels = None
     places: Array | None = None  # 2×m, if messages should name each value by its place in X
+    caption: Callable[[int], str] | None = None  # or if they should name both its sides
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -137,7 +139,10 @@ class Covariance(Constraint):
         is_left = left_names is not None and len(left_names) == rows.size
         names = left_names if is_left else right_names
         terms = Terms.one_each(space.n, side_by_side([left, right]), rows, left.shape[1] + cols)
-        return Written(terms, names if names is not None and len(names) == rows.size else None)
+        caption = both_sides(left_names, rows, right_names, cols)
+        return Written(
+            terms, names if names is not None and len(names) == rows.size else None, caption=caption
+        )
 
 
 @dataclass(eq=False, repr=False)
@@ -287,6 +292,18 @@ def on_entries(space: Space, rows: Array, cols: Array) -> Written:
         flat = space.labels.to_flat_index()
         names = import_pandas().MultiIndex.from_arrays([flat[rows], flat[cols]])
     return Written(Terms.one_each(space.n, None, rows, cols), names, np.array([rows, cols]))
+
+
+def side_name(names: Labels, i: int, side: str) -> str:
+    return f"{side} #{i}" if names is None else shown(names[i])
+
+
+def both_sides(
+    left: Labels, rows: Array, right: Labels, cols: Array
+) -> Callable[[int], str] | None:
+    if left is None and right is None:
+        return None
+    return lambda k: f"{side_name(left, rows[k], 'left')} with {side_name(right, cols[k], 'right')}"
 
 
 def paired(first: Array, second: Array, name: str) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from .._reading.labels import Labels, depth, is_pandas
 from .._reading.space import Space
 from .._support.linalg import column_dots, cross, side_by_side, unit_vectors
 from .._support.types import TINY, Array, Matrix
-from .constraints import Constraint, Written, on_entries, paired
+from .constraints import Constraint, Written, both_sides, on_entries, paired, side_name
 
 
 class Pairs(NamedTuple):
@@ -83,8 +83,17 @@ class Correlation(Constraint):
         sides = sorted((left, right), key=lambda side: side.assets is not None)
         fitting = (s.names for s in sides if s.names is not None and len(s.names) == rows.size)
         each = np.arange(frame.shape[1])
-        covariances = Written(Terms.one_each(space.n, frame, *ends), next(fitting, None))
-        return Pairs(covariances, Written(Terms.one_each(space.n, frame, each, each)), ends)
+        caption = both_sides(left.names, rows, right.names, cols)
+        covariances = Written(
+            Terms.one_each(space.n, frame, *ends), next(fitting, None), None, caption
+        )
+
+        def of_side(i: int) -> str:
+            own = (left.names, i, "left") if i < width else (right.names, i - width, "right")
+            return f"of {side_name(*own)}"
+
+        variances = Written(Terms.one_each(space.n, frame, each, each), caption=of_side)
+        return Pairs(covariances, variances, ends)
 
 
 def _side(value: Any, space: Space, name: str) -> _Side:

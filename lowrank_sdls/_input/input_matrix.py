@@ -1,6 +1,7 @@
 """Reading G, in any of its forms."""
 
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,14 @@ from .._matrices.matrix import StructuredMatrix
 from .._operators import Operator, add
 from .._reading.labels import Labels, is_dask, is_pandas
 from .._reading.space import Space, require_real
-from .._reading.symmetry import TEST_VECTORS, precision_of, read_operator, read_symmetric
+from .._reading.symmetry import (
+    TEST_VECTORS,
+    lone_triangle,
+    mirrored,
+    precision_of,
+    read_operator,
+    read_symmetric,
+)
 from .._reading.tables import shape_hint, with_matching_axes
 from .._support.linalg import dense
 from .._support.types import EPS, Array
@@ -30,6 +38,8 @@ class InputMatrix:
     products: int = 0  # columns multiplied while checking it
     factor_labels: Labels = None
     missing: Array | None = None  # n×n: where G was NaN, and is now zero
+    cautions: tuple[str, ...] = ()
+    copied: int = 0  # bytes
 
     @property
     def operator(self) -> Operator:
@@ -43,10 +53,12 @@ def is_operator(value: object) -> bool:
     )
 
 
-def read_input_matrix(G: Any, asymmetry: str, *, gaps: bool = False) -> InputMatrix:
-    """With `gaps`, a stored G may have missing entries."""
+def read_input_matrix(
+    G: Any, asymmetry: str, *, gaps: Callable[[int], None] | None = None
+) -> InputMatrix:
+    """With `gaps`, a stored G may have missing entries. It is told G's size, and may object."""
     if isinstance(G, StructuredMatrix):
-        if G._skew is not None and asymmetry == "error":
+        if G._skew is not None and asymmetry not in ("keep", "average"):
             raise ValueError(
                 "G is not symmetric: it kept a skew part. Pass asymmetry='keep' or 'average'."
             )
@@ -85,14 +97,26 @@ def read_input_matrix(G: Any, asymmetry: str, *, gaps: bool = False) -> InputMat
     if isinstance(G, LabelledOperator):
         space = G._space
     if is_operator(G):
+        if asymmetry in ("lower", "upper"):
+            raise TypeError(f"asymmetry={asymmetry!r} needs G's entries, and G is an operator")
         require_real(np.dtype(G.dtype), "G")
         operator, skew = read_operator(G, asymmetry)
         return InputMatrix(space, operator, (), skew, TEST_VECTORS)
-    missing = None
+    missing, cautions = None, []
+    if asymmetry in ("lower", "upper"):
+        G = mirrored(G, "G", space, asymmetry)
     if gaps and np.isnan((array := space.square(G, "G", missing=True)).sum()):
+        gaps(space.n)
         missing = np.isnan(dense(array))
         missing |= missing.T
         dtype = np.float32 if precision_of(G) > EPS else float
         G = np.where(missing, 0.0, dense(array)).astype(dtype)
     operator, skew = read_symmetric(G, "G", space, asymmetry)
-    return InputMatrix(space, operator, (), skew, missing=missing)
+    if asymmetry in ("average", "keep") and (triangle := lone_triangle(space.square(G, "G"))):
+        cautions.append(
+            f"Only the {triangle} triangle of G is filled, so asymmetry={asymmetry!r} halves every "
+            f"entry off the diagonal. Pass asymmetry={triangle!r} to mirror it instead."
+        )
+    return InputMatrix(
+        space, operator, (), skew, missing=missing, cautions=tuple(cautions), copied=operator.nbytes
+    )

@@ -1,6 +1,6 @@
 """Checking the keyword options of a solve."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -22,6 +22,7 @@ from .._support.eigen import eigh
 from .._support.limits import DENSE_BYTES, WEIGHTED_BYTES
 from .._support.memory import default_limit, require
 from .._support.types import EPS, Array, Matrix
+from .input_matrix import InputMatrix
 
 DEFAULT_RTOL = 1e-6
 
@@ -55,6 +56,7 @@ class Options:
     form: Form
     inverse_weights: bool  # W = G⁻¹, in place of a `weighting`
     update: Update | None
+    is_correlation: bool  # whether the call was to nearest_correlation
     max_condition: float | None
     assume_psd: bool
     method: Method | None
@@ -69,12 +71,15 @@ class Options:
         return np.ones(self.floor.n) if self.weighting is None else self.weighting.least
 
 
-def read_options(named: Mapping[str, Any], space: Space, methods: Mapping[str, Method]) -> Options:
+def read_options(
+    named: Mapping[str, Any], given: InputMatrix, methods: Mapping[str, Method]
+) -> Options:
+    space = given.space
     if named["weights"] is not None and named["entry_weights"] is not None:
         raise ValueError("weights and entry_weights define different norms; pass one of them")
     form = _read_form(named, space.n)
     rtol = in_range(named["rtol"], "rtol", 1e-15, 0.5)
-    memory = float(in_range(named["max_memory"], "max_memory", 1) or default_limit())
+    memory = read_memory(named)
     eigensolver = one_of(named["eigensolver"], "eigensolver", tuple(BACKENDS))
     if eigensolver == "primme":
         import_primme()
@@ -84,7 +89,11 @@ def read_options(named: Mapping[str, Any], space: Space, methods: Mapping[str, M
         raise ValueError(
             f"weights must be a vector, a matrix or 'inverse', not {named['weights']!r}"
         )
-    weighting = None if is_inverse else read_weights(named["weights"], space, memory)
+    weighting = (
+        None
+        if is_inverse
+        else read_weights(named["weights"], space, memory, given.operator.diagonal)
+    )
     condition = in_range(named["max_condition"], "max_condition", 1.01, 1e15)
     if condition and not isinstance(floor, Diag):
         raise ValueError("max_condition raises the floor, which must be a scalar or a vector")
@@ -103,11 +112,27 @@ def read_options(named: Mapping[str, Any], space: Space, methods: Mapping[str, M
         form=form,
         inverse_weights=is_inverse,
         update=named.get("update"),
+        is_correlation=named.get("is_correlation", False),
         max_condition=condition,
         floor=floor,
         weighting=weighting,
         entry_weights=entry_weights,
     )
+
+
+def read_memory(named: Mapping[str, Any]) -> float:
+    return float(in_range(named["max_memory"], "max_memory", 1) or default_limit())
+
+
+def check_gaps(named: Mapping[str, Any], n: int) -> None:
+    """Refuse missing entries that cannot be filled in, before G is made dense for that."""
+    if (form := _read_form(named, n)).keyword:
+        raise ValueError(
+            f"G has NaN, and {form} fills in no missing entries. Put zeros there, or leave out "
+            f"{form.keyword}."
+        )
+    remedy = "Leave them out of a sparse G, and pass keep_pattern=True."
+    require(WEIGHTED_BYTES * n**2, read_memory(named), "Filling in the NaN entries of G", remedy)
 
 
 def _read_form(named: Mapping[str, Any], n: int) -> Form:
@@ -176,7 +201,9 @@ class Weighting:
         return cls(sp.diags_array(root), sp.diags_array(1 / root), weights)
 
 
-def read_weights(value: Any, space: Space, memory: float) -> Weighting | None:
+def read_weights(
+    value: Any, space: Space, memory: float, variances: Callable[[], Array]
+) -> Weighting | None:
     if value is None:
         return None
     if _is_matrix(value):
@@ -192,7 +219,16 @@ def read_weights(value: Any, space: Space, memory: float) -> Weighting | None:
             root, inverse = ((vectors * values**power) @ vectors.T for power in (0.5, -0.5))
             return Weighting(root, inverse, np.full(space.n, values[0]))
         value = W.values
-    weights = space.vector(value, "weights")
+    weights = space.vector(value, "weights", infinite=True)
+    if (is_infinite := weights == np.inf).any():  # as 1/variances is for a constant variable
+        if (wrong := np.flatnonzero(is_infinite & (variances() != 0))).size:
+            raise ValueError(
+                f"weights has infinity at [{space.name(wrong[0])}], which only a variable of zero "
+                "variance may have. To keep its entries, fix them with Entries or fixed."
+            )
+        weights = np.where(
+            is_infinite, np.median(weights[~is_infinite]) if not is_infinite.all() else 1.0, weights
+        )
     if weights.min() <= 0:
         i = int(weights.argmin())
         raise ValueError(

@@ -1,6 +1,6 @@
 """From the constraints as they were stated to absolute bounds, and back to their own terms."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,14 +28,19 @@ class Group(NamedTuple):
 
 
 def describe(
-    groups: tuple[Group, ...], space: Space, indices: Iterable[int], owners: Sequence[int] = ()
+    groups: tuple[Group, ...],
+    space: Space,
+    indices: Iterable[int],
+    owners: Sequence[int] = (),
+    captions: Sequence[Callable[[int], str] | None] = (),
 ) -> list[str]:
     """Names such as "constraints[1] Variance 'Energy'", for positions in the stacked map."""
     edges = np.cumsum([0, *(group.size for group in groups)])
     out = []
     for index in indices:
         k = int(np.searchsorted(edges, index, side="right")) - 1
-        item = groups[k].item(index - edges[k], space)
+        caption, i = captions[k] if captions else None, int(index - edges[k])
+        item = caption(i) if caption else groups[k].item(i, space)
         out.append(f"constraints[{owners[k] if owners else k}] {groups[k].kind} {item}".strip())
     return out
 
@@ -48,6 +53,9 @@ class Statement:
     groups: tuple[Group, ...]
     owners: tuple[int, ...]  # each group's number among the caller's constraints
     correlations: Array  # 3 rows: each one's covariance and two variances, as places in the stack
+    captions: tuple[
+        Callable[[int], str] | None, ...
+    ] = ()  # for each group, fuller names for messages
 
     @property
     def stated(self) -> tuple[Group, ...]:
@@ -58,8 +66,19 @@ class Statement:
         return sum(group.size for group in self.stated)
 
     def describe(self, indices: Sequence[int] | Array, most: int = 8) -> str:
-        names = "; ".join(describe(self.groups, self.space, indices[:most], self.owners))
+        names = "; ".join(
+            describe(self.groups, self.space, indices[:most], self.owners, self.captions)
+        )
         return names if len(indices) <= most else f"{names}; and {len(indices) - most:,} more"
+
+    def blame(self, indices: Array) -> str:
+        """The views come first, and then any kept variances, of which there may be thousands."""
+        group = np.searchsorted(np.cumsum([each.size for each in self.groups]), indices, "right")
+        is_kept = np.array(
+            [each.kind == "Diagonal" and each.size == self.space.n for each in self.groups]
+        )
+        keys = np.bincount(group)[group] > 8, is_kept[group] | (np.asarray(indices) >= self.count)
+        return self.describe(np.asarray(indices)[np.lexsort(keys)], 12)
 
     def divisors(self, values: Array) -> Array:
         """What turns each value into the caller's terms: a covariance into a correlation."""

@@ -12,7 +12,8 @@ from .._operators import DataGram, Dense, Diag, Factored, Operator, Sparse, add,
 from .._operators.sketch import distance, eigenpairs_above
 from .._reading.labels import Labels, import_pandas
 from .._support.eigen import eigh, graded_eigh, graded_qr, is_graded
-from .._support.linalg import dense
+from .._support.limits import DECOMPOSABLE
+from .._support.linalg import column_dots, dense
 from .._support.memory import ProblemTooLargeError
 from .._support.types import EPS, Array
 from .matrix import StructuredMatrix
@@ -21,6 +22,7 @@ from .roots import Decomposition
 from .sparse_roots import SparseDecomposition
 
 _DROPPED = 1e-13  # of a variance: what writing an implicit correction out in factors may leave out
+_MOST_REFINEMENTS, _LOGDET_ERROR = 8, 1e-2
 _CANCELLED = 1e-3  # so that one variable's terms cost the others three digits at most
 
 
@@ -88,25 +90,62 @@ class AdjustedMatrix(StructuredMatrix):
 
     @property
     def _structure(self) -> Operator:
-        if not self._sum_is_faithful:
+        if not self._sum_is_faithful or (self._is_implicit and self.shape[0] <= DECOMPOSABLE):
             return self._operator
-        if self._is_implicit:
-            with suppress(ProblemTooLargeError):  # then iteration will have to do
-                # What was dropped must not leave it indefinite, or a root would magnify that.
-                unscale = sp.diags_array(1 / self._deviations)
-                both = (op.congruent(unscale) for op in (add(*self._added), self._correction))
-                ridge = 2 * distance(*both) * self._deviations**2
-                return add(self._base, self._correction, Diag(ridge))
-        return add(self._base, *self._added)
+        return self._written_out or add(self._base, *self._added)
+
+    @property
+    def _written_out(self) -> Operator | None:
+        """An implicit X in explicit factors, if they fit. It is off by the rounding of its sums."""
+        with suppress(ProblemTooLargeError):
+            return add(self._base, self._correction) if self._is_implicit else None
+        return None
+
+    @property
+    def _for_root(self) -> Decomposition | SparseDecomposition | None:
+        return self._with_ridge or self._decomposition
+
+    @cached_property
+    def _with_ridge(self) -> Decomposition | SparseDecomposition | None:
+        """Writing X out must not leave it indefinite, or a root would magnify that."""
+        if (explicit := self._written_out) is None:
+            return None
+        unscale = sp.diags_array(1 / self._deviations)
+        error = distance(*(op.congruent(unscale) for op in (add(*self._added), self._correction)))
+        return self._decomposed(add(explicit, Diag(2 * error * self._deviations**2)))
 
     def _solve_by(self, decomposition: Decomposition | SparseDecomposition, block: Array) -> Array:
-        solved = decomposition.solve(block)
-        n = len(block)
-        is_thin = isinstance(decomposition, Decomposition) and decomposition.vectors.shape[1] < n
-        if self._is_implicit and is_thin:
-            # One step of refinement makes up for what the factors left out.
-            solved += decomposition.solve(block - self._operator.matmat(solved))
+        solved, before = decomposition.solve(block), np.inf
+        for _ in range(_MOST_REFINEMENTS if self._is_approximated_by(decomposition) else 0):
+            step = decomposition.solve(block - self._operator.matmat(solved))
+            if not (size := np.linalg.norm(step * self._deviations[:, None])) < before / 2:
+                break
+            solved, before = solved + step, float(size)
         return solved
+
+    def _logdet_by(
+        self, decomposition: Decomposition | SparseDecomposition, rtol: float | None
+    ) -> float:
+        value = decomposition.logdet()
+        if not self._is_approximated_by(decomposition):
+            return value
+        # The error is tr(Y⁻¹(X − Y)) for the written-out Y, which draws from N(0, Y⁻¹) estimate.
+        noise = np.random.default_rng(0).standard_normal((self.shape[0], 16))
+        draws = decomposition.root(None).matmat(noise)
+        solved = decomposition.solve(draws)
+        errors = column_dots(solved, self._operator.matmat(solved) - draws)
+        if (error := abs(errors.mean())) > max(_LOGDET_ERROR, (rtol or 0.0) * abs(value)):
+            raise np.linalg.LinAlgError(
+                f"X is so near to singular that rounding moves its logdet() by about {error:.1g}. "
+                f"Solve with a higher floor, or accept that with rtol={2 * error / abs(value):.1g}."
+            )
+        return value
+
+    def _is_approximated_by(self, decomposition: Decomposition | SparseDecomposition) -> bool:
+        is_whole = (
+            isinstance(decomposition, Decomposition) and decomposition.vectors.shape == self.shape
+        )
+        return self._is_implicit and not is_whole
 
     @property
     def _is_implicit(self) -> bool:

@@ -20,6 +20,8 @@ _OTHER = "the other matrix"
 class Additive(LabelledOperator):
     """With a skew part or an implicit correction, SciPy's lazy algebra serves instead."""
 
+    __pandas_priority__ = 5000  # above a DataFrame's, which then leaves + and − to this class
+
     def __init__(self, operator: Operator, labels: Labels, skew: Any) -> None:
         super().__init__(Space(operator.n, labels))
         self._operator = operator

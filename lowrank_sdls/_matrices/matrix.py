@@ -145,15 +145,22 @@ class StructuredMatrix(Additive):
 
     @cached_property
     def _decomposition(self) -> Decomposition | SparseDecomposition | None:
+        return self._decomposed(self._structure)
+
+    @property
+    def _for_root(self) -> Decomposition | SparseDecomposition | None:
+        return self._decomposition
+
+    def _decomposed(self, structure: Operator) -> Decomposition | SparseDecomposition | None:
         if self._skew is not None:
             raise ValueError("This needs a symmetric matrix, and asymmetry='keep' kept a skew part")
-        n, operator, split = self.shape[0], self._operator, self._structure.split()
+        n, operator, split = self.shape[0], self._operator, structure.split()
         if split is not None and split.columns.count < n:
             require(40 * n * split.columns.count, self._limit, "Decomposing X", "Raise max_memory.")
             return replace(Decomposition.of_split(split, self._valid), valid=self._valid)
         largest = DECOMPOSABLE_DATA if operator.is_data else DECOMPOSABLE
         if (n > largest and not operator.is_factorable) or DENSE_BYTES * n**2 > self._limit:
-            return SparseDecomposition.of(self._structure, self._valid, self._limit)
+            return SparseDecomposition.of(structure, self._valid, self._limit)
         array = self.toarray()
         return replace(Decomposition.of_array(array, self._summands(array)), valid=self._valid)
 
@@ -187,13 +194,18 @@ class StructuredMatrix(Additive):
         if self._singular:
             raise LinAlgError(SINGULAR)
         if self._decomposition is not None:
-            return self._decomposition.logdet()
+            return self._logdet_by(self._decomposition, rtol)
         if rtol is None:
             raise ValueError(
                 "An exact logdet() needs a factorisation, and this matrix has none that fits. "
                 "logdet(rtol=1e-2) gives an estimate from products."
             )
         return estimate_logdet(self._operator, rtol)
+
+    def _logdet_by(
+        self, decomposition: Decomposition | SparseDecomposition, rtol: float | None
+    ) -> float:
+        return decomposition.logdet()
 
     def root(self, *, rtol: float = 1e-6) -> LinearOperator:
         """An operator R with R Rᵀ = X.
@@ -202,8 +214,8 @@ class StructuredMatrix(Additive):
         the last two are sparse if X has a sparse part and n is above 1,500. Otherwise R is a
         polynomial in X with ‖R Rᵀ − X‖₂ ≤ rtol ‖X‖₂.
         """
-        if self._decomposition is not None:
-            return self._decomposition.root(self.labels)
+        if self._for_root is not None:
+            return self._for_root.root(self.labels)
         if not 1e-10 <= rtol < 1:
             raise ValueError(f"rtol must be in [1e-10, 1), not {rtol!r}")
         return PolynomialRoot(self._operator, rtol, self._valid, self.labels)
@@ -227,5 +239,6 @@ class StructuredMatrix(Additive):
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())  # from SciPy 1.18, that replaces a module it holds
-        state.pop("_decomposition", None)
+        for cached in ("_decomposition", "_with_ridge"):
+            state.pop(cached, None)
         return state

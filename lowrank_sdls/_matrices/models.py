@@ -215,7 +215,9 @@ def read_only(value: Any) -> Any:
 def _with_dense_chunks(table: Any, name: str) -> Any:
     """A Dask array whose sparse chunks are each made dense for the moment of a product."""
     if isinstance(table._meta, np.ndarray):
-        return table.map_blocks(_dense_chunk, meta=table._meta)  # the meta can be mistaken
+        return table.map_blocks(
+            _dense_chunk, meta=np.asarray(table._meta)
+        )  # the meta can be mistaken
     if (size := 8.0 * np.prod(table.chunksize)) > _LARGEST_CHUNK:
         raise ValueError(
             f"{name} has sparse chunks, which a product makes dense one at a time, and each would "
@@ -226,6 +228,9 @@ def _with_dense_chunks(table: Any, name: str) -> Any:
 
 
 def _dense_chunk(chunk: Any) -> Any:
+    """Masked entries become NaN, which is then refused."""
+    if np.ma.isMaskedArray(chunk):
+        return np.ma.filled(chunk.astype(float), np.nan)
     return np.asarray(chunk.todense()) if hasattr(chunk, "todense") else chunk
 
 
@@ -240,4 +245,6 @@ def _table_shape(table: Any, name: str) -> tuple[int, int]:
 
 def _require_finite(summary: Array, name: str, along: str) -> None:
     if not np.isfinite(summary).all():
-        raise ValueError(f"{name} has NaN or infinity in {along} {np.isfinite(summary).argmin()}")
+        raise ValueError(
+            f"{name} has NaN, infinity or a masked entry in {along} {np.isfinite(summary).argmin()}"
+        )

@@ -5,44 +5,66 @@ model then holds for tiny steps only. Spread variances and tied entries both do 
 barrier of weight μ the dual is self-concordant (Nesterov and Nemirovski, 1994), so the number of
 Newton steps to its maximiser does not depend on scaling. μ is lowered each time that is near, and
 the path's tangent predicts the next maximiser.
+
+If no definite X is feasible, or none that double precision can hold, that maximiser lies at
+infinity. A proximal term of the order of μ, about the last maximiser, keeps it near.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.problem import Dual, SmoothedPoint
+from .._core.problem import Dual, Evaluation, SmoothedPoint
 from .._core.quadratic_model import model_step
 from .._support.types import Array
 from .line_search import raise_bound
 
 _CENTRED = 1.0  # twice the gain left, in units of μ, below which Newton's method is quadratic
 _SHRINK = 0.1
-_MOST_STEPS = 30  # at one μ; there is no path if no definite X is feasible
+
+_MOST_STEPS = 30  # at one μ
+_PULL = 100.0  # in units of μ/‖y‖²; from 10 to 1,000 all serve on Hankel matrices
 _FORCING = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class _Proximal(Evaluation):
+    """A point, with the proximal term in its value and gradient."""
+
+    point: SmoothedPoint
 
 
 def path_steps(dual: Dual, y: Array, mu: float, last: float) -> Iterator[SmoothedPoint]:
     """Points from y on, as μ falls to `last`. There are none if the dual has no barrier."""
-    problem, box = dual.problem, dual.problem.box
+    problem, box, centre, steps = dual.problem, dual.problem.box, y, 0
 
-    def at(y: Array) -> SmoothedPoint:
-        found = dual.smoothed(y, mu)
-        assert found is not None
-        return found
+    def weight() -> float:
+        return float(_PULL * mu / (problem.norm + np.linalg.norm(centre)) ** 2)
 
-    point, steps = dual.smoothed(y, mu), 0
-    while point is not None and steps < _MOST_STEPS:
-        hessian = point.hessian()
+    def pulled(point: SmoothedPoint | None) -> _Proximal:
+        assert point is not None
+        pull = weight() * (point.y - centre)
+        barrier = point.barrier - float(pull @ (point.y - centre)) / 2
+        return _Proximal(
+            point.y, point.values - pull, point.smooth, point.noise, point, barrier=barrier
+        )
+
+    def at(y: Array) -> _Proximal:
+        return pulled(dual.smoothed(y, mu))
+
+    here = None if (first := dual.smoothed(y, mu)) is None else pulled(first)
+    while here is not None and steps < _MOST_STEPS:
+        point, hessian = here.point, here.point.hessian()
         radius = 1e6 * (problem.norm + np.linalg.norm(point.y))
-        damping = float(np.linalg.norm(box.ascent(point.y, point.values)) / radius)
-        target = model_step(hessian, box, point.y, point.values, damping, _FORCING)
-        if mu > last and point.predicted_gain(target, box) < _CENTRED * mu:
+        damping = weight() + float(np.linalg.norm(box.ascent(point.y, here.values)) / radius)
+        target = model_step(hessian, box, point.y, here.values, damping, _FORCING)
+        if mu > last and here.predicted_gain(target, box) < _CENTRED * mu:
             lower = max(_SHRINK * mu, last)
             ahead = point.values + (lower - mu) * point.drift()
-            mu, steps = lower, 0
-            point = at(model_step(hessian, box, point.y, ahead, damping, _FORCING))
+            mu, centre, steps = lower, point.y, 0
+            here = at(model_step(hessian, box, point.y, ahead, damping, _FORCING))
         else:
-            point, steps = raise_bound(at, box, point, target), steps + 1
-        if point is not None:
-            yield point
+            here, steps = raise_bound(at, box, here, target), steps + 1
+        if here is not None:
+            yield here.point

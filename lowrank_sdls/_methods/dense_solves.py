@@ -9,7 +9,7 @@ from .._core.driver import Outcome, drive
 from .._core.dual_ascent import DualAscent, Method, converge
 from .._core.infeasibility import Infeasible, proves
 from .._core.monitor import Monitor
-from .._core.problem import Problem
+from .._core.problem import Dual, Problem
 from .._operators import Dense
 from .._spectrum.basis import Basis
 from .._support.types import Array
@@ -40,14 +40,24 @@ def low_rank_contradiction(problem: Problem) -> Array | None:
         is_low_rank = np.diff(A.on_entries.coefficients.indptr) == 0
     if (own := np.flatnonzero(is_low_rank)).size < 2:
         return None
-    few = replace(problem, A=A.take(own), box=problem.box.take(own), initial=problem.initial[own])
-    basis = Basis(few.G, few.A.frames)
-    small = few.in_basis(Dense(basis.projected), few.A.seen_in(basis.size, basis.coordinates))
-    dual = DenseDual(replace(small, rescaled="no"))
+    if (found := contradiction_on_span(replace(problem, A=A).with_only(own))) is None:
+        return None
+    return np.bincount(own, found, A.m)
+
+
+def contradiction_on_span(problem: Problem) -> Array | None:
+    """The same, if all the constraints are of low rank."""
+    basis = Basis(problem.G, problem.A.frames)
+    A = problem.A.seen_in(basis.size, basis.coordinates)
+    dual = DenseDual(problem.in_basis(Dense(basis.projected), A))
     dual.final = False
+    ray = ray_of(dual)
+    return ray if ray is not None and proves(problem, ray) else None
+
+
+def ray_of(dual: Dual) -> Array | None:
     try:
         converge(Newton(), dual, None, 1.0)
     except Infeasible as proof:
-        ray = np.bincount(own, proof.ray, A.m)
-        return ray if proves(problem, ray) else None
+        return proof.ray
     return None

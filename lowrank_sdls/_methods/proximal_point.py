@@ -22,7 +22,7 @@ from .._core.driver import Iteration, Outcome, drive
 from .._core.dual_ascent import converge
 from .._core.infeasibility import Infeasible
 from .._core.monitor import Monitor, Progress, Status
-from .._core.problem import MARGIN, Dual, Point, Problem, Solution
+from .._core.problem import MARGIN, Dual, Point, Problem, SmoothedPoint, Solution
 from .._core.quadratic_model import Hessian
 from .._operators import Dense
 from .._spectrum.certify import BY_EIGENVALUES, UNVERIFIED, Evidence
@@ -36,7 +36,7 @@ _MET = 1e-10  # of ‖G‖₂: about what rounding leaves when the multipliers h
 
 @dataclass(frozen=True, eq=False)
 class _SoftPoint(Point):
-    hard: DensePoint
+    hard: Point
     softness: Array
 
     def hessian(self) -> Hessian:
@@ -49,14 +49,34 @@ class _SoftPoint(Point):
         return self.hard.solution()
 
 
+class _SmoothedSoftPoint(_SoftPoint, SmoothedPoint):
+    def drift(self) -> Array:
+        assert isinstance(self.hard, SmoothedPoint)
+        return self.hard.drift()
+
+
 class _SoftDual(Dual):
+    final = False
+
     def __init__(self, problem: Problem, softness: Array) -> None:
         self.problem, self._softness, self._hard = problem, softness, DenseDual(problem)
 
     def at(self, y: Array) -> _SoftPoint:
-        hard, miss = self._hard.at(y), self._softness * y
-        smooth = hard.smooth - float(miss @ y) / 2
-        return _SoftPoint(y, hard.values - miss, smooth, hard.noise, 0.0, hard, self._softness)
+        return _SoftPoint(*self._softened(hard := self._hard.at(y)), hard, self._softness)
+
+    def smoothed(self, y: Array, mu: float) -> _SmoothedSoftPoint:
+        found = *self._softened(hard := self._hard.smoothed(y, mu)), hard, self._softness
+        return _SmoothedSoftPoint(*found, barrier=hard.barrier)
+
+    def _softened(self, hard: Point) -> tuple[Array, Array, float, float, float]:
+        miss = self._softness * hard.y
+        return (
+            hard.y,
+            hard.values - miss,
+            hard.smooth - float(miss @ hard.y) / 2,
+            hard.noise,
+            hard.gap,
+        )
 
     def verify(self, point: Point) -> Evidence:
         return BY_EIGENVALUES
@@ -154,7 +174,7 @@ class _ProximalPoint(Iteration):
         while True:
             centre, loss_before = self._X, self._loss or np.inf
             for count, point in enumerate(Newton().iterate(steps.dual(centre, epsilon), y)):
-                assert isinstance(point, _SoftPoint)
+                assert isinstance(point, _SoftPoint) and isinstance(point.hard, DensePoint)
                 X, values = point.hard.positive_part(), point.values[:m]
                 objective, loss = steps.judge(point, X, centre, epsilon)
                 is_over = objective > self._objective / 2 or loss <= problem.allowance(objective)
@@ -172,7 +192,8 @@ class _ProximalPoint(Iteration):
                 if is_solved or count == _MOST_NEWTON_STEPS or self._X is not X:
                     break
             # A smaller ε makes the steps converge faster, and each of them harder.
-            factor = 0.2 if count <= 6 and loss > 1e-3 * loss_before and epsilon > 1e-10 else 1.0
+            is_slow = loss > (1e-3 if count <= 6 else 0.1) * loss_before
+            factor = 0.2 if is_solved and is_slow and epsilon > 1e-10 else 1.0
             y, epsilon = point.y / factor, epsilon * factor
 
     def step(self) -> Progress:

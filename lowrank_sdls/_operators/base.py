@@ -14,9 +14,8 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from .._support.linalg import Columns, chunks, cross, dense, nbytes, symmetrized, unit_vectors
+from .._support.memory import spare_entries
 from .._support.types import Array, Matrix
-
-_BLOCK = 2**22  # entries in one block of a general answer
 
 
 class Storage(IntEnum):
@@ -76,7 +75,7 @@ class Operator(ABC):
     def entries(self, rows: Array, cols: Array) -> Array:
         wanted, position = np.unique(cols, return_inverse=True)
         out = np.empty(rows.size)
-        for part in chunks(wanted.size, self.n, _BLOCK):
+        for part in chunks(wanted.size, self.n, spare_entries()):
             product = self.matmat(unit_vectors(self.n, wanted[part]).toarray(order="C"))
             here = (position >= part.start) & (position < part.stop)
             out[here] = product[rows[here], position[here] - part.start]
@@ -87,7 +86,7 @@ class Operator(ABC):
 
     def add_to(self, out: Array) -> None:
         """Add this matrix to an n×n array, in place."""
-        for part in chunks(self.n, self.n, _BLOCK):
+        for part in chunks(self.n, self.n, spare_entries()):
             out[:, part] += self.matmat(np.eye(self.n, part.stop - part.start, -part.start))
 
     def assembled(self) -> Array:
@@ -105,7 +104,7 @@ class Operator(ABC):
         parts = [
             columns.against(self.matmat(dense(block[:, part])))
             for block in columns.blocks
-            for part in chunks(block.shape[1], self.n, _BLOCK)
+            for part in chunks(block.shape[1], self.n, spare_entries())
         ]
         return symmetrized(np.hstack(parts)) if parts else np.empty((0, 0))
 
@@ -232,7 +231,7 @@ class Congruent(Operator):
                 found = self.inner.entries(frame.indices[rows], frame.indices[cols])
                 return np.asarray(found * frame.data[rows] * frame.data[cols])
         out = np.empty(rows.size)
-        for part in chunks(self.n, self.inner.n, _BLOCK):
+        for part in chunks(self.n, self.inner.n, spare_entries()):
             here = (cols >= part.start) & (cols < part.stop)
             if here.any():
                 product = self.inner.matmat(dense(self.frame[:, part]))

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._support.linalg import dense, pair_dots
+from .._support.memory import spare_entries
 from .._support.types import Array
 from .base import Operator, Split, Storage
 from .factored import Factored, core_inertia
@@ -107,15 +108,14 @@ class DataGram(Operator):
         return core_inertia(np.atleast_2d(self.core))
 
     def split(self) -> Split | None:
-        return self._centred
+        return None if self.rank() is None else self._centred
 
     def rank(self) -> int | None:
         samples = int(self.data.shape[0])
-        small = samples <= min(self.n // 2, 2**27 // self.n)  # or a centred copy would not serve
+        most = min(self.n // 2, 8 * spare_entries(2**24) // self.n)
+        small = samples <= most  # or a centred copy would not serve
         return samples if small and sp.issparse(self.data) else None
 
     @cached_property
-    def _centred(self) -> Split | None:
-        if self.rank() is None:
-            return None
+    def _centred(self) -> Split:
         return Factored.weighted((dense(self.data) - self.mean).T, self.core).split()

@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from .._support.limits import FORMABLE
 from .._support.linalg import SPARSE_DENSITY, chunks, unit_vectors
+from .._support.memory import spare_entries
 from .._support.types import EPS, Array, Matrix
 from .base import Operator, Split
 from .composite import Watched, add
@@ -57,7 +58,7 @@ def _stored(term: Operator) -> Operator:
 def swept(operator: Operator) -> tuple[float, Array]:
     """The norm and the diagonal, from n products."""
     n, square, diagonal = operator.n, 0.0, np.empty(operator.n)
-    for part in chunks(n, n, 2**22):
+    for part in chunks(n, n, spare_entries()):
         product = operator.matmat(unit_vectors(n, np.arange(n)[part]).toarray(order="C"))
         square += float(np.vdot(product, product))
         diagonal[part] = product[part].diagonal()

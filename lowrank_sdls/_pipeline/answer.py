@@ -8,13 +8,14 @@ import numpy as np
 from .._core.monitor import Status
 from .._core.warm_start import WarmStart
 from .._matrices.adjusted import AdjustedMatrix
+from .._presolve.findings import FLOOR_TAKES_PART
 from .._reading.labels import Labels
 from .._results.certificate import Certificate
 from .._results.report import Summary
 from .._results.result import Result
 from .._spectrum.certify import UNVERIFIED, Evidence
 from .._support.types import Array
-from .audit import Audit
+from .audit import OUT_OF_TIME, Audit
 from .call import Call
 from .draft import Draft
 
@@ -54,12 +55,22 @@ class Answer:
             bound = max(min(bound, outcome.bound + audit.form.problem.offset - outcome.noise), 0.0)
         elif audit.failure is not None:
             status, evidence, bound = Status.UNVERIFIED, FAILED_AUDIT, 0.0
+            if audit.failure == OUT_OF_TIME:
+                status, evidence = Status.TIME_LIMIT, UNVERIFIED
         if audit.ignored is None:
             unbounded = audit.form.presolved.unbounded
             y = np.where(unbounded != 0, np.copysign(np.inf, unbounded), y)
         sentences: list[str | None] = [f"Converged on the {route} route, as {reason}."]
         if status is Status.CONVERGED:
             bound = min(bound, audit.objective)  # a lower bound stays one when it is lowered
+            if (
+                audit.objective - bound > audit.call.options.rtol * audit.objective
+                and outcome.objective_rtol > audit.call.options.rtol
+            ):
+                sentences.append(
+                    f"The objective is only within {outcome.objective_rtol:.0%} of optimal; pass "
+                    "rtol for a nearer answer."
+                )
         else:
             sentences = [outcome.headline or status.value, *_causes(audit, status)]
         return cls(
@@ -111,7 +122,9 @@ def _causes(audit: Audit, status: Status) -> Iterator[str | None]:
         ray = np.abs(form.to_caller(outcome.ray)) * constraints.A.norms()
         involved = np.argsort(-ray, kind="stable")[: np.count_nonzero(ray)]
         these = "These cannot hold in it" if outcome.headline else "These contradict each other"
-        yield f"{these}: {constraints.describe(involved)}."
+        yield f"{these}: {constraints.statement.blame(involved)}."
+        if not form.floor.is_zero and form.needs_floor(outcome.ray):
+            yield FLOOR_TAKES_PART
         if form.presolved.null_vectors:
             yield "Others force a null vector on X, and may have a part in it."
         return

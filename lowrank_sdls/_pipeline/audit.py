@@ -11,11 +11,12 @@ from functools import cached_property
 import numpy as np
 
 from .._core.driver import Outcome
+from .._core.monitor import Halt
 from .._operators import Diag, Factored, Operator, Resolvents, add
 from .._operators.norms import entrywise, frobenius
 from .._presolve.scales import own_rtol, variable_sizes
 from .._presolve.standard_form import StandardForm
-from .._spectrum.certify import certify_scaled, has_cholesky
+from .._spectrum.certify import certify_scaled, has_cholesky, shows_negative
 from .._support.limits import FORMABLE
 from .._support.linalg import column_dots, unit_vectors
 from .._support.types import EPS, Array
@@ -24,6 +25,7 @@ from .draft import Draft
 
 _VALID = 1e-11  # a correlation matrix with a lower eigenvalue than minus this was not valid
 _IMPLICIT_ROUNDING = 3e-8  # of a variance: a few times the most seen in an implicit X's sums
+OUT_OF_TIME = "X had converged, and the last check that it is PSD was not finished."
 _COMPARED = 32  # rows
 
 
@@ -95,37 +97,39 @@ class Audit:
         return variable_sizes(self.form.sizes, self.diagonal)
 
     def _below_floor(self) -> str | None:
-        return None if self._clears_floor() else "X is not PSD at each variable's own scale."
+        try:
+            return None if self._clears_floor() else "X is not PSD at each variable's own scale."
+        except Halt:
+            return OUT_OF_TIME
 
     def _clears_floor(self) -> bool:
-        """By a factorisation where that is cheap, by the route's evidence where that suffices,
-        and otherwise by a count or probe of X scaled to a correlation matrix."""
+        """By a factorisation where that is cheap, by the route's evidence and a short look of our
+        own where that suffices, and otherwise by a count or probe of X as a correlation matrix."""
         draft, options, floor = self.draft, self.call.options, self.form.floor
         is_plain_sum = draft.diagonal is None and draft.array is None
         X = add(self.call.G, draft.change) if is_plain_sum else draft.operator
         at_hand = X.is_dense or (X.n <= FORMABLE and not X.is_external)
         at_hand &= 16 * X.n**2 <= options.memory
         cheap = at_hand and (draft.array is not None or X.n <= FORMABLE)
-        if not cheap and not self._slack():
-            return True
         sizes, average, own = self._sizes, abs(self.diagonal.mean()), own_rtol(X, options.rtol)
         if self.ignored and at_hand:
             own = min(own, _VALID)
+        above, promised = add(X, floor.raised.negated()), floor.tolerances(sizes, average, own)
         # A promise that the route's evidence covers would only lengthen the probe for the other.
         in_doubt = [
             t
-            for t in floor.tolerances(sizes, average, own)
+            for t in promised
             if cheap or self._slack() > 1.001 * (t * options.least_weights).min()
         ]
         if not in_doubt:
-            return True
+            return not shows_negative(add(above, Diag(np.maximum(*promised))), sizes, options.rng)
         tolerance = np.min(in_doubt, axis=0)
-        above = add(X, floor.raised.negated())
         if at_hand:
             return has_cholesky(add(above, Diag(tolerance)), 0.0)
         tau = float((tolerance / sizes).min())
         above = add(above, Diag(tolerance - tau * sizes))
-        evidence = certify_scaled(above, sizes, tau, options.rng, options.memory)
+        with self.call.monitor.interruptible():
+            evidence = certify_scaled(above, sizes, tau, options.rng, options.memory)
         return evidence is not None and evidence.level != "unverified"
 
     def _slack(self) -> float:

@@ -20,9 +20,10 @@ from .._core.problem import MARGIN, Problem
 from .._core.warm_start import WarmStart
 from .._methods.dense_solves import low_rank_contradiction
 from .._presolve.findings import Contradiction
+from .._support.irreducible import irreducible
 from .._support.memory import ProblemTooLargeError
 from .._support.types import Array
-from .audit import Audit
+from .audit import OUT_OF_TIME, Audit
 from .solver import Plan, Task
 
 logger = logging.getLogger("lowrank_sdls")
@@ -55,7 +56,7 @@ class Attempt:
 
     @property
     def failed_its_audit(self) -> bool:
-        return self.status is not self.outcome.status
+        return self.status is not self.outcome.status and self.audit.failure != OUT_OF_TIME
 
 
 Retry: TypeAlias = Callable[[Task], Attempt]
@@ -172,12 +173,38 @@ def at_the_smallest_scale(task: Task, latest: Attempt, retry: Retry) -> Attempt:
     return latest
 
 
+def with_the_fewest_to_blame(task: Task, latest: Attempt, retry: Retry) -> Attempt:
+    """Cut a proof of infeasibility down until it needs all its constraints, and any floor."""
+    outcome, problem = latest.outcome, latest.task.problem
+    if outcome.ray is None or not task.solver.can_refute(outcome):
+        return latest
+    ray = outcome.ray
+
+    def contradictory_part(chosen: Array) -> Array | None:
+        nonlocal ray
+        if (found := task.solver.refutation(problem.with_only(chosen))) is None:
+            return None
+        ray = np.bincount(chosen, found, ray.size)
+        return np.flatnonzero(ray)
+
+    with suppress(*_NO_HARM):
+        if task.form.at_floor.any() and task.form.needs_floor(ray):
+            given, problem = problem, replace(problem, box=problem.box.shifted(task.form.at_floor))
+            if contradictory_part(np.flatnonzero(ray)) is None:
+                problem = given
+        irreducible(
+            np.argsort(np.abs(ray), kind="stable")[-np.count_nonzero(ray) :], contradictory_part
+        )
+    return replace(latest, outcome=replace(outcome, ray=ray))
+
+
 REMEDIES: tuple[Remedy, ...] = (
     without_the_warm_start,
     by_the_next_route,
     with_reconciled_bounds,
     with_room_for_rounding,
     at_the_smallest_scale,
+    with_the_fewest_to_blame,
 )
 REMEDIES_FOR_A_PART = REMEDIES[:2]
 """The others change the whole problem, or need its audit."""

@@ -13,13 +13,17 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from .._constraints import ConstraintMap
 from .._core.driver import Outcome
 from .._core.dual_ascent import Method
+from .._core.hessian import explicit_bytes
 from .._core.monitor import Monitor, Status
 from .._core.problem import Problem
 from .._core.warm_start import WarmStart
 from .._input.input_matrix import InputMatrix
+from .._input.misreading import misread
 from .._input.options import Options
+from .._methods.dense_solves import contradiction_on_span
 from .._presolve.faces import Confinement
 from .._presolve.standard_form import StandardForm, standardize
 from .._results.result import Result
@@ -32,6 +36,8 @@ from .call import Call
 from .draft import Draft, draft_of
 from .earlier_result import warm_start_from
 from .negatives import Negatives
+
+_QUICK_SPAN = 40  # vectors or variables, on which a solve takes hundredths of a second
 
 
 class Table(NamedTuple):
@@ -72,7 +78,12 @@ class Solver:
 
     def cautions(self) -> Iterator[str]:
         """What the caller should be warned of, before the solve."""
-        yield from ()
+        call = self.call
+        yield from call.given.cautions
+        diagonal = call.diagonal if call.options.is_correlation else None
+        yield from misread(
+            call.given.operator, call.given.space, call.options.entry_weights, diagonal
+        )
 
     @cached_property
     def inner(self) -> Call:
@@ -85,7 +96,8 @@ class Solver:
     def prepare(self, failed: Array | None = None) -> "Task":
         """May raise `Contradiction`. `failed` is as for `standardize`."""
         call, methods = self.inner, self.table.methods
-        given = call.G, call.diagonal, call.constraints, call.options
+        left = replace(call.options, memory=max(call.options.memory - self.call.held, 1.0))
+        given = call.G, call.diagonal, call.constraints, left
         form = standardize(*given, self.confine, failed)
         warm = (
             warm_start_from(call.earlier, call.constraints, form) if call.earlier else WarmStart()
@@ -137,6 +149,16 @@ class Solver:
             yield audit(draft(as_sum=True))
         yield audit(draft())
 
+    def can_refute(self, outcome: Outcome) -> bool:
+        """Whether `refutation` gives proofs of the same kind as this outcome's."""
+        return not outcome.headline
+
+    def refutation(self, problem: Problem) -> Array | None:
+        """A proof that these constraints contradict each other, if there is one and it is quick."""
+        A = problem.A
+        A = ConstraintMap.of(A.n, A.m, [part.low_rank() for part in A.parts])
+        return contradiction_on_span(replace(problem, A=A)) if A.rank <= _QUICK_SPAN else None
+
     def result(self, answer: Answer) -> Result:
         return answer.result(self.call)
 
@@ -157,7 +179,7 @@ class Plan:
 
     route: str
     reason: str
-    memory: float  # bytes at the peak
+    memory: float  # bytes at the peak, beyond what the call holds anyway
     run: Callable[[Monitor], Outcome]  # holds whatever planning found out
     seconds: float = math.inf  # on two cores and to a factor of three, where routes compete
     refusal: str | None = None  # why it cannot run, and what to do instead
@@ -181,13 +203,17 @@ class Task:
     def plan(self) -> Plan:
         return self.solver.plan(self)
 
-    def within_memory(self, plan: Plan) -> Plan:
+    def within_memory(self, plan: Plan, remedy: str = "") -> Plan:
         """The plan, refused if it needs more memory than there is."""
         if plan.memory <= self.problem.memory:
             return plan
-        what = f"The {plan.route} route ({plan.reason})"
-        refusal = too_large(plan.memory, self.problem.memory, what, self.ways_out)
-        return replace(plan, refusal=refusal)
+        what, needed = (
+            f"The {plan.route} route ({plan.reason})",
+            plan.memory + self.solver.call.held,
+        )
+        return replace(
+            plan, refusal=too_large(needed, self.options.memory, what, remedy or self.ways_out)
+        )
 
     @property
     def advice(self) -> str:
@@ -218,7 +244,8 @@ class Task:
 
     @property
     def dense_memory(self) -> float:
-        return float(DENSE_BYTES * self.problem.G.n**2)
+        entries = self.problem.G.n**2
+        return float(DENSE_BYTES * entries + (explicit_bytes(self.problem.A, entries // 4) or 0))
 
     @property
     def dense_seconds(self) -> float:

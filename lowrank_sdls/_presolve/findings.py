@@ -9,6 +9,8 @@ import scipy.sparse as sp
 from .._constraints import Box, Terms
 from .._support.types import Array, Matrix
 
+FLOOR_TAKES_PART = "The floor takes part in this, so a lower one may make room."
+
 
 class Implied(NamedTuple):
     """Equalities on X − floor that follow from the caller's, as the rows of `combination` say."""
@@ -32,6 +34,7 @@ class Presolved:
 
     box: Box
     sources: Array  # 2×m: the constraint that each lower and upper bound came from
+    factors: Array  # 2×m: and what it was multiplied by
     null_vectors: list[Matrix]
     unbounded: Array  # the sign of each multiplier that is infinite, or zero
     implied: list[Implied] = field(default_factory=list)

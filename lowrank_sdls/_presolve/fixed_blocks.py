@@ -13,9 +13,12 @@ infinite. Data that was rounded leaves it nearly singular instead, in one of two
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
+from scipy.sparse.csgraph import minimum_spanning_tree
 
 from .._constraints import Terms
+from .._support.irreducible import irreducible
 from .._support.linalg import dense
 from .._support.types import EPS, Array, Matrix
 from .findings import Contradiction, Implied, Presolved
@@ -59,8 +62,27 @@ class FixedBlocks:
             self._block(members, dense(numbered[members][:, members]) - 1)
             block_of[members] = number
         apart = (block_of[rows] != block_of[cols]) | (block_of[rows] < 0)
-        for k in np.flatnonzero(apart & (np.abs(least) > 1 - _NEARLY_SINGULAR)):
+        is_tie = apart & (np.abs(np.abs(least) - 1) <= 4 * EPS)
+        self._tie(np.flatnonzero(is_tie))
+        for k in np.flatnonzero(apart & ~is_tie & (np.abs(least) > 1 - _NEARLY_SINGULAR)):
             self._block(np.array([rows[k], cols[k]]), np.array([[-1, k], [k, -1]]))
+
+    def _tie(self, pairs: Array) -> None:
+        """Correlations of ±1, perhaps thousands. A spanning forest has all their null vectors."""
+        if not pairs.size:
+            return
+        ends, width = np.array([self._rows[pairs], self._cols[pairs]], np.intc), self._part.width
+        self._found.unbounded[self._lone[pairs]] = -np.sign(self._least[pairs])
+        self._found.unbounded[self._owner[ends]] = 1
+        forest = minimum_spanning_tree(sp.csr_array((pairs + 1.0, tuple(ends)), (width, width)))
+        pairs = forest.data.astype(int) - 1
+        first, second = (
+            self._part.vectors(end) @ sp.diags_array(1 / self._deviation[end])
+            for end in (self._rows[pairs], self._cols[pairs])
+        )
+        self._found.null_vectors.append(
+            first - second @ sp.diags_array(np.sign(self._least[pairs]))
+        )
 
     def _block(self, members: Array, pairs: Array) -> None:
         """`pairs` numbers the block's entries off the diagonal, and is negative on it."""
@@ -69,9 +91,10 @@ class FixedBlocks:
         i, j = np.triu_indices(members.size)
         involved = np.where(i == j, self._owner[members[i]], self._lone[pairs[i, j]])
         if values[0] < -self._rtol * np.abs(vectors[:, 0]).sum() ** 2:
-            blame = np.abs(vectors[i, 0] * vectors[j, 0]) * (i != j)
-            why = f"They fix a block that is not PSD: scaled, it has eigenvalue {values[0]:.3g}."
-            raise Contradiction(involved[np.argsort(-blame, kind="stable")], why)
+            at_fault, least = _least_indefinite(block, self._rtol)
+            is_in = np.isin(i, at_fault) & np.isin(j, at_fault)
+            why = f"They fix a block that is not PSD: scaled, it has eigenvalue {least:.3g}."
+            raise Contradiction(involved[is_in][np.argsort((i == j)[is_in], kind="stable")], why)
         found, deviation = self._found, self._deviation[members]
         units = self._scale[involved] * deviation[i] * deviation[j]
 
@@ -99,6 +122,23 @@ class FixedBlocks:
             combination = sp.csr_array((weights.ravel(), places), (a.size, found.unbounded.size))
             terms = Terms.one_each(self._part.n, in_x(Z), a, b)
             found.implied.append(Implied(terms, values[a] * (a == b), combination))
+
+
+def _least_indefinite(block: Array, rtol: float) -> tuple[Array, float]:
+    """Rows of an indefinite block, none of which can be spared, and their least eigenvalue.
+
+    Rows are dropped in runs that halve, those of least weight in the eigenvector first.
+    """
+
+    def lowest(rows: Array) -> tuple[float, Array, bool]:
+        values, vectors = scipy.linalg.eigh(block[np.ix_(rows, rows)], subset_by_index=(0, 0))
+        weights = np.abs(vectors[:, 0])
+        return values[0], weights, values[0] < -rtol * weights.sum() ** 2
+
+    rows = np.argsort(lowest(np.arange(len(block)))[1], kind="stable")
+    return (rows := irreducible(rows, lambda some: some if lowest(some)[2] else None)), lowest(
+        rows
+    )[0]
 
 
 def _made_singular(block: Array, Z: Array) -> tuple[Array, Array]:

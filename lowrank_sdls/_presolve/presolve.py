@@ -7,24 +7,28 @@ which is one step of facial reduction (Borwein and Wolkowicz, 1981).
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._constraints import Box, Terms
+from .._constraints import Box, ConstraintMap, Terms
 from .._input.constraint_set import ConstraintSet
 from .._operators import Factored, compress
 from .._support.limits import QUICK_EIGENVALUES
-from .._support.linalg import dense
+from .._support.linalg import column_norms, dense
 from .._support.types import EPS, TINY, Array, Matrix
+from .faces import Face
 from .findings import Contradiction, Presolved
 from .fixed_blocks import FixedBlocks
+
+_PARALLEL = 1e-13  # the angle that rounding leaves between multiples of one constraint
 
 
 def presolve(constraints: ConstraintSet, at_floor: Array, rtol: float) -> Presolved:
     box, m = constraints.box.shifted(-at_floor), constraints.A.m
     box = Box(box.lower, box.upper, box.lower_size.copy(), box.upper_size.copy())
-    found = Presolved(box, np.tile(np.arange(m), (2, 1)), [], np.zeros(m))
+    found = Presolved(box, np.tile(np.arange(m), (2, 1)), np.ones((2, m)), [], np.zeros(m))
     _zero_variances(constraints, found, at_floor)
     for part in constraints.A.parts:
         _merge_repeats(part, found, rtol)
@@ -88,24 +92,54 @@ def _definite(
 
 
 def _merge_repeats(part: Terms, found: Presolved, rtol: float) -> None:
-    """Give the first constraint on an entry the tightest bounds of all, and free the others."""
     lone, rows, cols, scale = part.bounded_entries()
     lone, keys = lone[scale == 1], (rows * part.width + cols)[scale == 1]
+    _merge(found, lone, keys, np.ones(lone.size), rtol)
+
+
+def without_parallel(A: ConstraintMap, face: Face, found: Presolved, rtol: float) -> ConstraintMap:
+    """Merge constraints that are multiples of each other on the face, and empty the freed ones.
+
+    A correlation of one ties two variables, and with them their covariances with every other.
+    Multiples have the same ratios between their values on a few random matrices.
+    """
+    rng = np.random.default_rng(0)
+    chosen = np.flatnonzero(~face.vanishing(A, rng)[: found.unbounded.size])
+    probes = np.hsplit(face.project(face.deviations[:, None] * rng.standard_normal((A.n, 6))), 3)
+    marks = np.array([A.measure_outer(pair[:, :1], pair[:, 1:])[chosen] for pair in probes])
+    scale = np.copysign(column_norms(marks) + TINY, marks[0])
+    marks /= scale
+    order, keys = np.argsort(marks[1], kind="stable"), np.empty(chosen.size, int)
+    keys[order] = np.cumsum(column_norms(np.diff(marks[:, order], prepend=0)) > _PARALLEL)
+    _merge(found, chosen, keys, scale, rtol)
+    box = found.whole_box
+    is_bounded = np.isfinite(box.lower) | np.isfinite(box.upper)
+    return A if is_bounded.all() else A.scaled(1.0 * is_bounded).take(np.arange(A.m))
+
+
+def _merge(found: Presolved, which: Array, keys: Array, scale: Array, rtol: float) -> None:
+    """Constraints with one key are `scale` times one value. Give the first the tightest bounds of
+    all, and free the others."""
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     if first.size == keys.size:
         return
-    box, keeper = found.box, lone[first]
+    box, keeper, ratios = found.box, which[first], scale[first][group] / scale
+    # Each constraint's bounds on the keeper's value, with their sizes and their origins.
+    sides = np.array([ratios < 0, ratios > 0], int), which
+    bounds = np.array([box.lower, box.upper])[sides] * ratios
+    sizes = np.array([box.lower_size, box.upper_size])[sides] * np.abs(ratios)
+    sources, factors = found.sources[sides], found.factors[sides] * ratios
     starts = np.searchsorted(np.sort(group), np.arange(first.size))
-    low = lone[np.lexsort((-box.lower[lone], group))[starts]]
-    high = lone[np.lexsort((box.upper[lone], group))[starts]]
-    lower, upper = box.lower[low], box.upper[high]
-    slack = rtol * np.minimum(box.lower_size[low], box.upper_size[high])
-    if (clash := np.flatnonzero(lower - upper > slack)).size:
-        k = clash[0]
-        raise Contradiction(np.unique([low[k], high[k]]), "They give one value conflicting bounds.")
-    crossed = lower > upper
+    tightest = [[0], [1]], [np.lexsort((b, group))[starts] for b in (-bounds[0], bounds[1])]
+    (lower, upper), sizes, sources = bounds[tightest], sizes[tightest], sources[tightest]
+    if (clash := np.flatnonzero(lower - upper > rtol * sizes.min(axis=0))).size:
+        involved = np.append(np.unique(sources[:, clash[0]]), np.flatnonzero(found.unbounded))
+        tied = ", as the last ones tie their variables" * bool(found.null_vectors)
+        raise Contradiction(involved, f"They give one value conflicting bounds{tied}.")
+    crossed = lower > upper - 64 * EPS * sizes.min(axis=0)
     lower[crossed] = upper[crossed] = (lower[crossed] + upper[crossed]) / 2
-    box.lower[lone], box.upper[lone] = -np.inf, np.inf
+    box.lower[which], box.upper[which] = -np.inf, np.inf
     box.lower[keeper], box.upper[keeper] = lower, upper
-    box.lower_size[keeper], box.upper_size[keeper] = box.lower_size[low], box.upper_size[high]
-    found.sources[:, keeper] = low, high
+    box.lower_size[keeper], box.upper_size[keeper] = sizes
+    found.sources[:, keeper], found.factors[:, keeper] = sources, factors[tightest]
+    found.box = replace(box)  # which forgets what it had worked out

@@ -20,9 +20,9 @@ from .._spectrum.estimates import spectral_norm
 from .._support.eigen import is_graded
 from .._support.linalg import symmetrized
 from .._support.types import EPS, Array, Matrix
-from .faces import Confinement
-from .findings import Contradiction, Presolved
-from .presolve import presolve
+from .faces import Confinement, Face
+from .findings import FLOOR_TAKES_PART, Contradiction, Presolved
+from .presolve import presolve, without_parallel
 from .scales import Floor, own_rtol, rounding_of, variable_sizes
 
 _TALL = 20_000
@@ -42,11 +42,17 @@ class StandardForm:
     kept: Array  # the number of each remaining constraint; implied ones follow the caller's
     norms: Array  # what each was divided by
     diagonal: Array | None  # X's whole diagonal, if the constraints fix it
+    at_floor: Array  # the floor's share in each remaining constraint's value
+
+    def needs_floor(self, ray: Array) -> bool:
+        """Whether this proof of infeasibility would fail without the floor."""
+        return self.problem.box.shifted(self.at_floor).support(ray) >= 0
 
     def to_standard(self, multipliers: Array) -> Array:
         finite = np.nan_to_num(multipliers, posinf=0, neginf=0)
-        lower, upper = self.presolved.sources
-        y = np.where(lower == upper, finite[lower], finite[lower] + finite[upper])
+        (lower, upper), found = self.presolved.sources, self.presolved
+        below, above = finite[found.sources] / found.factors
+        y = np.where(lower == upper, below, below + above)
         y = np.pad(y, (0, self.presolved.combination.shape[0]))
         return self.problem.box.admissible(y[self.kept] * self.norms)
 
@@ -55,8 +61,9 @@ class StandardForm:
         m, combination = self.presolved.unbounded.size, self.presolved.combination
         whole = np.bincount(self.kept, y / self.norms, m + combination.shape[0]).astype(float)
         own = whole[:m] + whole[m:] @ combination
-        owners = self.presolved.sources[(own > 0).astype(int), np.arange(m)]
-        return np.bincount(owners, own, m).astype(float)
+        active = (own > 0).astype(int), np.arange(m)
+        own = own * self.presolved.factors[active]
+        return np.bincount(self.presolved.sources[active], own, m).astype(float)
 
     def correction(self, solution: Solution) -> Operator:
         """X − G."""
@@ -92,7 +99,15 @@ def standardize(
     sizes = variable_sizes(diagonal, options.floor.diagonal(), fixed_diagonal, failed)
     floor = Floor.of(options.floor, _rounding(sizes, options, careful), constraints, rtol)
     at_floor = np.zeros(A.m) if floor.is_zero else A.measure(floor.raised)
-    presolved = presolve(constraints, at_floor, rtol)
+    try:
+        presolved = presolve(constraints, at_floor, rtol)
+    except Contradiction as error:
+        if not at_floor[error.indices].any():
+            raise
+        presolve(constraints, 0 * at_floor, rtol)  # which raises if the floor is not to blame
+        raise Contradiction(
+            error.indices, f"{error.why.rstrip('.')}, in X − floor. {FLOOR_TAKES_PART}"
+        ) from None
     G, initial = with_shared_factors(G, floor.raised.negated()), constraints.initial - at_floor
     diagonal, null_vectors = diagonal - floor.raised.diagonal(), presolved.null_vectors
     if presolved.implied:
@@ -104,14 +119,18 @@ def standardize(
         root = weighting.root
         diagonal = diagonal * root.diagonal() ** 2 if sp.issparse(root) else G.diagonal()
     unprojected, negatives = G, 0 if options.assume_psd else G.negative_bound()
-    weighted_sizes, norms = _weighted(sizes, weighting), A.norms()
-    confined = Confinement(G, A, diagonal, initial, norms, weighted_sizes, Diag(np.zeros(n)))
+    weighted_sizes = _weighted(sizes, weighting)
+    if null_vectors and not options.form.keyword:  # a form's solver keeps the variables apart
+        A = without_parallel(
+            A, Face.of(null_vectors, weighted_sizes, options.memory), presolved, rtol
+        )
+    confined = Confinement(G, A, diagonal, initial, A.norms(), weighted_sizes, Diag(np.zeros(n)))
     if null_vectors:
         confined = confine(confined, null_vectors)
     G, A, diagonal, initial, norms = confined[:5]
     live, face = norms > 0, confined.face
-    box = presolved.whole_box
     _check_vanished(constraints, presolved, ~live[: constraints.A.m], rtol)
+    box = presolved.whole_box
     kept = np.flatnonzero(live & (np.isfinite(box.lower) | np.isfinite(box.upper)))
     A, norms = A if kept.size == A.m else A.take(kept), norms[kept]
     box, initial = box.take(kept).scaled(1 / norms), initial[kept] / norms
@@ -150,7 +169,8 @@ def standardize(
         null_vectors=None if face is None else face.basis,
         resolution=float(weighted_sizes.min() / weighted_sizes.max()) if careful else 1.0,
     )
-    back = confined, presolved, kept, norms, fixed_diagonal
+    at_floor = np.append(at_floor, presolved.combination @ at_floor)[kept] / norms
+    back = confined, presolved, kept, norms, fixed_diagonal, at_floor
     return StandardForm(problem, floor, sizes, weighting, unprojected, *back)
 
 

@@ -56,7 +56,7 @@ def numbers(value: Any, name: str, *, infinite: bool = False, missing: bool = Fa
         where = tuple(axis[i] for axis, i in zip(value.axes, where, strict=True))
     place = f" at [{listed(where)}]" if where else ""
     others = f", and {bad.sum() - 1:,} more such values" if bad.sum() > 1 else ""
-    hint = _triangle_hint(bad) or MISSING * (name == "G" and what == "NaN")
+    hint = (_triangle_hint(bad) or MISSING * (what == "NaN")) if name == "G" else ""
     raise ValueError(f"{name} has {what}{place}{others}{hint}")
 
 
@@ -67,7 +67,8 @@ def _triangle_hint(missing: Array) -> str:
     for side, empty in (("lower", above), ("upper", above.T)):
         if np.array_equal(missing & (above | above.T), empty):
             return (
-                f". Only its {side} triangle is filled; for a DataFrame, mirror it with "
+                f". Only its {side} triangle is filled. Pass asymmetry={side!r}, or for a "
+                "DataFrame mirror it with "
                 "frame.fillna(frame.T.set_axis(frame.index).set_axis(frame.columns, axis=1))"
             )
     return ""
@@ -84,6 +85,8 @@ def _refuse_text(values: Any, column: Any, name: str) -> None:
             raise TypeError(
                 f"{where} must hold real numbers, and has {cell!r} at {shown(label)}{hint}"
             )
+    if any(isinstance(cell, str) for cell in values):
+        raise TypeError(f"{name} has its numbers as text. Convert it with .astype(float).")
 
 
 def _as_floats(value: Any, name: str) -> Matrix:
@@ -250,7 +253,14 @@ def _sparse_if_held_so(value: Any) -> Any:
 
 def _series_if_mapping(value: Any) -> Any:
     is_mapping = isinstance(value, Mapping) and not sp.issparse(value)  # as a DOK array is
-    return import_pandas().Series(value) if is_mapping else value
+    if not is_mapping:
+        return value
+    if len({len(key) if isinstance(key, tuple) else 0 for key in value}) == 1:
+        return import_pandas().Series(value)
+    # pandas would pad keys of unequal depth, or cut them short.
+    return import_pandas().Series(
+        [*value.values()], import_pandas().Index([*value], tupleize_cols=False)
+    )
 
 
 def _best_storage(array: Matrix, height: int) -> Matrix:

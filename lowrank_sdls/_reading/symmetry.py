@@ -11,7 +11,7 @@ from .._operators.external import multiply
 from .._support.linalg import symmetrized, tiles
 from .._support.types import Array, Matrix
 from .labels import is_pandas
-from .space import Space
+from .space import Space, numbers
 
 TEST_VECTORS = 4
 _REMEDY = " Pass asymmetry='average' to use its symmetric part, or 'keep' to retain the rest."
@@ -50,6 +50,38 @@ def read_symmetric(
     return Sparse(matrix), kept
 
 
+def lone_triangle(matrix: Matrix, least: int = 2) -> str | None:
+    """The triangle that has `least` nonzeros or more off the diagonal, if the other has none."""
+    if sp.issparse(matrix):
+        below, above = (part.count_nonzero() for part in (sp.tril(matrix, -1), sp.triu(matrix, 1)))
+    elif matrix[0, 1:].any() and matrix[1:, 0].any():
+        return None
+    else:
+        below, above = (
+            sum(np.count_nonzero(row[:i]) for i, row in enumerate(M)) for M in (matrix, matrix.T)
+        )
+    return None if min(below, above) or max(below, above) < least else "lower" if below else "upper"
+
+
+def mirrored(value: Any, name: str, space: Space, triangle: str) -> Matrix:
+    """The symmetric matrix with this triangle. Whatever is in the other is ignored."""
+    if is_pandas(value) and not value.index.equals(value.columns):
+        raise ValueError(
+            f"The rows and columns of {name} are in different orders, so it has no {triangle} "
+            "triangle. Put the columns in the order of the rows."
+        )
+    if sp.issparse(value):
+        half = sp.csr_array(value) if triangle == "lower" else sp.csr_array(value.T)
+        return sp.tril(half) + sp.tril(half, -1).T
+    is_kept = np.tri(space.n, dtype=bool) if triangle == "lower" else np.tri(space.n, dtype=bool).T
+    if is_pandas(value):
+        value = value.astype(
+            object if any(d.kind not in "biuf" for d in value.dtypes) else float
+        ).where(is_kept, 0.0)
+    array = numbers(value, name, infinite=True, missing=True)
+    return np.where(is_kept, array, array.T)
+
+
 def _exactly_symmetric(array: Array) -> bool:
     return all(np.array_equal(array[a, b], array[b, a].T) for a, b in tiles(len(array)))
 
@@ -67,13 +99,10 @@ def _require_small(matrix: Matrix, skew: Matrix, name: str, space: Space, eps: f
     if not size.any():
         return
     remedy = _REMEDY if name == "G" else ""
-    down, across = matrix.nonzero()
-    for triangle, beyond in (("upper", down > across), ("lower", down < across)):
-        if not beyond.any():
-            raise ValueError(
-                f"{name} is not symmetric: only its {triangle} triangle is filled. Pass the "
-                f"whole matrix, which is {name} + {name}.T with the diagonal counted once."
-            )
+    if triangle := lone_triangle(matrix, 1):
+        cure = f"Pass the whole matrix, which is {name} + {name}.T with the diagonal counted once."
+        cure = f"Pass asymmetry={triangle!r} to mirror it." if name == "G" else cure
+        raise ValueError(f"{name} is not symmetric: only its {triangle} triangle is filled. {cure}")
     i, j = rows[size.argmax()], cols[size.argmax()]
     a, b = space.name(i), space.name(j)
     raise ValueError(

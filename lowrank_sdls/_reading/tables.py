@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .labels import Labels, import_pandas, listed, unique_labels
+from .labels import Labels, import_pandas, listed, shown, unique_labels
 
 
 def with_matching_axes(frame: Any, name: str) -> Any:
@@ -17,8 +17,10 @@ def with_matching_axes(frame: Any, name: str) -> Any:
     rows, cols = frame.index, frame.columns
     if len(rows) != len(cols):
         raise ValueError(f"{name} must be square, and has shape {frame.shape}.{shape_hint(frame)}")
+    if hint := _misplaced_labels(frame):
+        raise ValueError(f"{name} has its labels among its values.{hint}")
     unique_labels(rows, name), unique_labels(cols, name)
-    if rows.nlevels == cols.nlevels and (rows.equals(cols) or rows.isin(cols).all()):
+    if rows.nlevels == cols.nlevels and (rows.equals(cols) or set(rows) == set(cols)):
         return frame
     if (found := _read_as(cols, rows)) is not None:
         return frame.set_axis(rows[found], axis=1)
@@ -43,6 +45,8 @@ def shape_hint(frame: Any) -> str:
     for separator in (";", "\t", "|"):
         if width <= 1 < height and separator in headers:
             return f" Its columns were not split; read it with sep={separator!r}."
+    if hint := _misplaced_labels(frame):
+        return hint
     empty = frame.isna().to_numpy()
     if empty.size and (empty.all(axis=0).any() or empty.all(axis=1).any()):
         return (
@@ -63,6 +67,28 @@ def shape_hint(frame: Any) -> str:
             " If its first line is data, read it with header=None; if its first column holds the "
             "row labels, with index_col=0."
         )
+    return ""
+
+
+def _misplaced_labels(frame: Any) -> str:
+    """A sentence, if one of the first rows or a later column repeats the labels of the table."""
+    if all(dtype.kind in "biuf" for dtype in frame.dtypes) and frame.index.inferred_type != "mixed":
+        return ""
+    known = _texts(frame.index).append(_texts(frame.columns))
+
+    def are_labels(cells: Any) -> bool:
+        texts = _texts(cells)
+        return bool(len(cells) > 1 and texts.is_unique and texts.isin(known).mean() > 0.6)
+
+    for row in range(min(len(frame) - frame.shape[1], 5)):
+        if are_labels(frame.iloc[row]):
+            return f" Its header has {row + 2} lines; read it with header={row + 1}."
+    for column in frame.columns[1:][[dtype.kind not in "biuf" for dtype in frame.dtypes[1:]]][-3:]:
+        if frame.columns.is_unique and are_labels(frame[column]):
+            return (
+                f" The column {shown(column)} holds the row labels; read it with "
+                f"index_col={shown(column)}, or use set_index."
+            )
     return ""
 
 

@@ -16,19 +16,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._constraints import ConstraintMap
-from .._core.monitor import Status
+from .._core.monitor import Halt, Status
 from .._core.warm_start import WarmStart
 from .._input.input_matrix import InputMatrix
 from .._input.options import Options
 from .._operators import Dense, Diag, Factored, add
 from .._pipeline.answer import FAILED_AUDIT, Answer
+from .._pipeline.audit import OUT_OF_TIME
 from .._pipeline.call import Call
 from .._pipeline.draft import Draft
 from .._pipeline.solver import Plan, Solver, Table, Task
 from .._presolve.scales import own_rtol, variable_sizes
 from .._reading.space import Space
 from .._results.result import Result
-from .._spectrum.certify import Evidence, certify_scaled
+from .._spectrum.certify import UNVERIFIED, Evidence, certify_scaled
 from .._support.limits import FORMABLE
 from .._support.linalg import cross, dense, occurring, symmetrized
 from .._support.memory import require
@@ -60,9 +61,9 @@ class InverseWeights(Solver):
                 "model. Otherwise pass weights=1/variances."
             )
         self._A = A = _on_vectors(call.constraints.A)
-        self._memory = 24.0 * A.n * A.rank + 100.0 * A.rank**2
+        self._memory = 14.0 * A.n * A.rank + 100.0 * A.rank**2
         remedy = "Use fewer constraint vectors, or raise max_memory."
-        require(self._memory, call.options.memory, "weights='inverse'", remedy)
+        require(self._memory + call.held, call.options.memory, "weights='inverse'", remedy)
 
     @staticmethod
     def is_requested(options: Options) -> bool:
@@ -114,7 +115,14 @@ class InverseWeights(Solver):
         status, message, evidence = answer.status, answer.message, answer.evidence
         if converged:
             holds = call.constraints.box.worst_violation(answer.draft.values) <= call.options.rtol
-            evidence = _evidence(call, change) if holds else FAILED_AUDIT
+            try:
+                with call.monitor.interruptible():
+                    evidence = _evidence(call, change) if holds else FAILED_AUDIT
+            except Halt as halt:
+                message = f"{halt.status.value} {OUT_OF_TIME}"
+                return replace(
+                    answer, status=halt.status, message=message, evidence=UNVERIFIED
+                ).result(call)
             message = f"Converged on the {_ROUTE} route, as {_REASON}."
         if converged and evidence.level == "unverified":
             status, evidence = Status.UNVERIFIED, FAILED_AUDIT

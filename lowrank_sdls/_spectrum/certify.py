@@ -6,16 +6,20 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from .._operators import Factored, Operator, Resolvents, Split, add
+from .._operators import Congruent, Factored, Operator, Resolvents, Split, add
 from .._operators.parts import SparseParts
 from .._operators.sketch import distance, eigenpairs_above
 from .._support.fill import ENTRY_BYTES, Ordering
 from .._support.limits import FORMABLE, MOST_FACTORS
-from .._support.linalg import column_norms
+from .._support.linalg import column_dots, column_norms
 from .._support.memory import ProblemTooLargeError
 from .._support.types import EPS, TINY, Array
-from .krylov import probe
+from .krylov import probe, probe_from
 from .ldl import diagonalise
+
+_LOOK, _LOOK_FACTORS = 32, 600
+"""Products in a short look, which find an eigenvalue a few hundredths of the spectrum's width below
+zero; and the factors for which a count costs as much."""
 
 
 class Evidence(NamedTuple):
@@ -135,6 +139,27 @@ def has_cholesky(operator: Operator, tau: float) -> bool:
     array = operator.assembled()
     array[np.diag_indices(operator.n)] += tau
     return bool(scipy.linalg.lapack.dpotrf(array.T, lower=1, overwrite_a=1, clean=0)[1] == 0)
+
+
+def shows_negative(operator: Operator, sizes: Array, rng: np.random.Generator) -> bool:
+    """A short look for negative curvature, with each variable scaled from its size to one.
+
+    It is an inertia count if that costs less than the products. Finding none proves nothing.
+    """
+    split = None if operator.is_external else countable(operator, 0.0)
+    scale = 1 / np.sqrt(sizes)[:, None]
+    if split is not None and split.columns.count <= _LOOK_FACTORS and split.diagonal.min() > 0:
+        found = negative_inertia(split, 0.0)
+        if found is not None and not found.size:
+            return False
+        if found is not None:
+            directions = split.columns.times(found[:, :8]) / split.diagonal[:, None]
+            return bool(np.any(column_dots(directions, operator.matmat(directions)) < 0))
+    scaled, start = (
+        Congruent.of(operator, sp.diags_array(scale[:, 0])),
+        rng.standard_normal(scale.shape),
+    )
+    return bool(probe_from(scaled, 0.0, start, lambda _: 1e-3, _LOOK).directions.size)
 
 
 def certify_scaled(

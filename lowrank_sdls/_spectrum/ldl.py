@@ -5,19 +5,22 @@ diagonal plus low rank, S + BCBᵀ = L(D + (L⁻¹B) C (L⁻¹B)ᵀ)Lᵀ, so tha
 the one can be done with the other.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu, spsolve_triangular
+from scipy.sparse.linalg import splu
 
 from .._operators import Split
 from .._operators.parts import SparseParts
+from .._support.deadline import interruptibly
 from .._support.fill import Ordering, for_superlu
 from .._support.linalg import dense
 from .._support.types import EPS, Array, Matrix
+from .triangular import substitute
 
 _MOST_PASSES = 8
 _RUNG, _MOST_KEPT = 6.0, 8  # a shift within a factor of 2.5 cuts a residual fourfold in each sweep
@@ -25,52 +28,60 @@ _RUNG, _MOST_KEPT = 6.0, 8  # a shift within a factor of 2.5 cuts a residual fou
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """S = T diag(pivots) Tᵀ, where T is a unit triangle with its rows permuted."""
+    """S = T diag(pivots) Tᵀ, where T is a unit triangle with its rows permuted.
+
+    It holds plain arrays. SuperLU's own object reserves 720 bytes of address space for each
+    nonzero, and is freed only in the thread that made it.
+    """
 
     order: Array
-    lu: Any
+    lower: Matrix  # T in that order, as a CSC array
+    pivots: Array  # in the variables' own order, as are all arguments and results
 
     @classmethod
     def of(cls, matrix: Matrix, ordering: Ordering) -> "Factors | None":
-        """None if a pivot was zero."""
-        matrix = for_superlu(matrix[ordering.order][:, ordering.order])
-        try:
-            lu = splu(matrix, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
-        except RuntimeError:
-            return None
-        in_place = np.arange(matrix.shape[0])
-        is_plain = np.array_equal(lu.perm_r, in_place) and np.array_equal(lu.perm_c, in_place)
-        return cls(ordering.order, lu) if is_plain else None
+        """None if a pivot was zero. Raises `MemoryError` if SuperLU could not get its memory."""
+        order = ordering.order
+        found = interruptibly(lambda: _lower_and_pivots(for_superlu(matrix[order][:, order])))
+        return found and cls(order, found[0], found[1][np.argsort(order)])
 
     @cached_property
     def _back(self) -> Array:
         return np.argsort(self.order)
 
     @cached_property
-    def pivots(self) -> Array:
-        """In the variables' own order, as are all arguments and results."""
-        return np.asarray(self.lu.U.diagonal()[self._back])
-
-    @cached_property
     def triangle(self) -> Matrix:
         """T."""
-        return sp.csr_array(self.lu.L)[self._back][:, self._back]
+        return sp.csr_array(self.lower)[self._back][:, self._back]
 
     def solve(self, block: Array) -> Array:
         """S⁻¹b."""
-        return np.asarray(self.lu.solve(block[self.order])[self._back])
+        half = substitute(self.lower, block[self.order], False) / self.pivots[self.order, None]
+        return np.asarray(substitute(self.lower, half, True)[self._back])
 
     def divide(self, block: Array, *, transposed: bool = False) -> Array:
         """T⁻¹b, or T⁻ᵀb."""
-        if not block.size:
-            return block
-        L = self.lu.L.T if transposed else self.lu.L
-        solved = spsolve_triangular(L, block[self.order], lower=not transposed, unit_diagonal=True)
-        return np.asarray(solved[self._back])
+        return np.asarray(substitute(self.lower, block[self.order], transposed)[self._back])
 
 
-def is_definite(matrix: Matrix, ordering: Ordering) -> bool:
-    factors = Factors.of(matrix, ordering)
+def _lower_and_pivots(matrix: Matrix) -> tuple[Matrix, Array] | None:
+    try:
+        lu = splu(matrix, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError as error:
+        if "singular" in str(error):
+            return None
+        raise MemoryError(str(error)) from None
+    in_place = np.arange(matrix.shape[0])
+    is_plain = np.array_equal(lu.perm_r, in_place) and np.array_equal(lu.perm_c, in_place)
+    return (sp.csc_array(lu.L), lu.U.diagonal()) if is_plain else None
+
+
+def is_definite(matrix: Matrix, ordering: Ordering) -> bool | None:
+    """None if there was not the memory to tell."""
+    try:
+        factors = Factors.of(matrix, ordering)
+    except MemoryError:
+        return None
     return factors is not None and bool(np.all(factors.pivots > 0))
 
 
@@ -92,8 +103,16 @@ def made_definite(
     """The same operator, parted so that the sparse part plus `shift` has no pivot below `least`.
 
     Where one falls below, that variance is raised, and a unit vector among the factors makes up
-    for it. None if that takes more than `most` factors in all.
+    for it. None if that takes more than `most` factors in all, or more memory than there is.
     """
+    with suppress(MemoryError):
+        return _raised(parts, ordering, shift, least, most)
+    return None
+
+
+def _raised(
+    parts: SparseParts, ordering: Ordering, shift: Array | float, least: Array | float, most: int
+) -> tuple[SparseParts, Factors] | None:
     matrix, rest = parts.matrix(shift), parts.rest
     raised, sizes = np.zeros(matrix.shape[0]), abs(matrix).sum(axis=1) + 2 * least
     for _ in range(_MOST_PASSES):
@@ -125,7 +144,10 @@ def diagonalise(
 
 def diagonalise_as_is(parts: SparseParts, ordering: Ordering, shift: float) -> Diagonalised | None:
     """With pivots of either sign. None if they grew until rounding could outweigh the shift."""
-    factors = Factors.of(parts.matrix(shift), ordering)
+    try:
+        factors = Factors.of(parts.matrix(shift), ordering)
+    except MemoryError:
+        return None
     if (
         factors is None
         or not EPS * (factors.triangle.power(2) @ np.abs(factors.pivots)).max() < shift
@@ -143,7 +165,7 @@ class ShiftedSolver:
     def __init__(self, parts: SparseParts, ordering: Ordering, tau: float, first: Factors) -> None:
         self._parts, self._ordering, self._tau = parts, ordering, tau
         self._first, self.factors = first, parts.rest.factors
-        self._at = lru_cache(_MOST_KEPT)(self._factorised)
+        self._kept: dict[int, Factors] = {}
 
     @classmethod
     def of(
@@ -160,6 +182,10 @@ class ShiftedSolver:
             out[:, rungs == rung] = factors.solve(block[:, rungs == rung])
         return out
 
-    def _factorised(self, rung: int) -> Factors:
-        shifted = self._parts.matrix(self._tau * _RUNG**rung)
-        return Factors.of(shifted, self._ordering) or self._first
+    def _at(self, rung: int) -> Factors:
+        if (factors := self._kept.pop(rung, None)) is None:
+            with suppress(MemoryError):
+                factors = Factors.of(self._parts.matrix(self._tau * _RUNG**rung), self._ordering)
+        if len(self._kept) == _MOST_KEPT:
+            del self._kept[next(iter(self._kept))]  # the one that was used longest ago
+        return self._kept.setdefault(rung, factors or self._first)

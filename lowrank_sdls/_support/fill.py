@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra, minimum_spanning_tree
 from scipy.sparse.linalg import spilu
 
+from .deadline import interruptibly
 from .types import Array, Matrix
 
 ENTRY_BYTES = 64
@@ -15,6 +16,7 @@ ENTRY_BYTES = 64
 TALLEST = 4000
 """Entries in one column of L. A dense front of this size takes SuperLU about ten seconds."""
 
+_MOST_NONZEROS = 70_000_000  # above this, SuperLU overflows an int32 as it reserves memory
 _CELLS = 600  # a complete graph of this size is ordered in hundredths of a second
 
 
@@ -27,9 +29,14 @@ class Ordering(NamedTuple):
 def affordable_ordering(pattern: Matrix, memory: float, tallest: int = TALLEST) -> Ordering | None:
     """A fill-reducing order for a symmetric pattern, or None if L would be too large."""
     links = sp.csr_array(pattern, dtype=bool)
+    if links.nnz > _MOST_NONZEROS:
+        return None
     if links.shape[0] > max(tallest, 2 * _CELLS) and _fill_if_expander(links) > tallest:
         return None
-    order, counts = _counted(links)
+    try:
+        order, counts = interruptibly(lambda: _counted(links))
+    except (MemoryError, RuntimeError):  # SuperLU reports a lack of memory in both ways
+        return None
     if counts.max() > tallest or ENTRY_BYTES * counts.sum() > memory:
         return None
     return Ordering(order, float(counts.sum()), float(counts @ counts))
@@ -45,8 +52,9 @@ def _fill_if_expander(links: Matrix) -> float:
     """A low estimate of L's tallest column if the graph is like a random one, and else zero.
 
     Ordering such a graph can take hours, so look first at a few hundred connected cells. If those
-    fill in almost wholly, so will the vertices that link them: 60% of them or more, on random
-    graphs of 16 to 100 links a row. A few hubs with most of the links count as few vertices.
+    mostly fill in, so will the vertices that link them: 60% of them or more on random graphs of 16
+    to 100 links a row, and fewer with fewer links. A few hubs with most of the links count as few
+    vertices.
     """
     n, listed = links.shape[0], links.tocoo()
     seeds = np.arange(_CELLS) * n // _CELLS
@@ -57,10 +65,11 @@ def _fill_if_expander(links: Matrix) -> float:
     left, right = cell[listed.row], cell[listed.col]
     contracted = np.zeros((_CELLS, _CELLS), bool)
     contracted[left, right] = True
-    if _counted(sp.csr_array(contracted))[1].max() < 0.8 * _CELLS:
+    if _counted(sp.csr_array(contracted))[1].max() < 0.55 * _CELLS:
         return 0.0
     crossings = np.bincount(listed.row, left != right)
-    return float(0.6 * crossings.sum() ** 2 / (crossings @ crossings))
+    share = np.interp(links.nnz / n, [3, 17], [0.0, 0.6])  # the diagonal counts as one
+    return float(share * crossings.sum() ** 2 / (crossings @ crossings))
 
 
 def _counted(links: Matrix) -> tuple[Array, Array]:

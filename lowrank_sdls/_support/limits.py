@@ -11,7 +11,7 @@ MOST_PAIRS = 2000  # negative eigenpairs that an iteration carries
 MOST_FACTORS = 3000  # in an inertia count
 
 # Peak bytes for each entry.
-DENSE_BYTES = 56  # of G: G, W, two sets of eigenvectors and LAPACK's workspace
+DENSE_BYTES = 72  # of G: G, W, two sets of eigenvectors, X and LAPACK's workspace
 WEIGHTED_BYTES = 250  # of G, when each entry is a constraint
 BYTES_PER_PAIR = 96  # of the negative eigenvectors: basis, residuals and CG's vectors
 

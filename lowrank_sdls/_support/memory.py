@@ -1,15 +1,19 @@
 """How much memory a solve may use, and the refusal when that is too little."""
 
 import ctypes
+import math
 import os
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from itertools import product
 from pathlib import Path, PurePosixPath
 
+_limit: ContextVar[float] = ContextVar("limit", default=math.inf)
 _UNKNOWN_MACHINE = 8 * 2**30
-_LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
+_LIMIT_FILES = {"cgroup2": ("memory.max", "memory.high"), "cgroup": ("memory.limit_in_bytes",)}
 
 
 class ProblemTooLargeError(MemoryError):
@@ -17,12 +21,25 @@ class ProblemTooLargeError(MemoryError):
 
 
 def default_limit() -> int:
-    """Four fifths of the machine's memory, or of what the process's control group may use.
+    """Four fifths of the machine's memory, or of what its control group or `ulimit` allows.
 
     The total is used rather than what is free, so that the route taken, and with it the
     answer, does not depend on what else happens to be running.
     """
-    return min([_physical_memory(), *cgroup_limits(Path("/"))]) * 4 // 5
+    return min([_physical_memory(), *cgroup_limits(Path("/")), *_address_space()]) * 4 // 5
+
+
+def _address_space() -> Iterator[int]:
+    """What `ulimit -v` and `-d` leave. Libraries and threads have reserved a good part already."""
+    with suppress(ImportError):
+        import resource
+
+        for kind, field in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+            if (limit := resource.getrlimit(kind)[0]) > 0:
+                pages = 0
+                with suppress(OSError):
+                    pages = int(Path("/proc/self/statm").read_text().split()[field])
+                yield max(limit - pages * resource.getpagesize(), limit // 10)
 
 
 def _physical_memory() -> int:
@@ -63,9 +80,24 @@ def cgroup_limits(root: Path) -> Iterator[int]:
             continue
         top, folder = place.split()[3:5]
         inside = own[kind].relative_to(top) if own[kind].is_relative_to(top) else PurePosixPath()
-        for group in (inside, *inside.parents):
+        for group, name in product((inside, *inside.parents), _LIMIT_FILES[kind]):
             with suppress(OSError, ValueError):  # no such file, or "max"
-                yield int((root / folder.lstrip("/") / group / _LIMIT_FILES[kind]).read_text())
+                yield int((root / folder.lstrip("/") / group / name).read_text())
+
+
+@contextmanager
+def limited(memory: float) -> Iterator[None]:
+    """A stretch in which work that can be done in pieces sizes them by this limit."""
+    token = _limit.set(memory)
+    try:
+        yield
+    finally:
+        _limit.reset(token)
+
+
+def spare_entries(most: int = 2**22) -> int:
+    """The numbers that one such piece may hold. It has several temporaries of that size."""
+    return int(min(most, _limit.get() / 200))
 
 
 def format_bytes(count: float) -> str:

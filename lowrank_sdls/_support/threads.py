@@ -9,6 +9,7 @@ it back. So the first solve to arrive sets it and restores it as it leaves. One 
 touches nothing, and at worst runs a little slower once the first has gone.
 """
 
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -29,6 +30,14 @@ _MOST_WORKERS = 8  # sparse products are bound by memory traffic beyond this
 _PIECE = 2**16
 
 
+def _cores() -> int:
+    """For a BLAS that threadpoolctl cannot see, such as Apple's Accelerate."""
+    for name in ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS"):
+        if os.environ.get(name, "").isdigit():
+            return max(int(os.environ[name]), 1)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 class _BlasLimit:
     def __init__(self) -> None:
         self._owner = threading.Lock()
@@ -42,13 +51,13 @@ class _BlasLimit:
         blas = ThreadpoolController().select(user_api="blas")
 
         def threads() -> int:
-            return min((pool["num_threads"] for pool in blas.info()), default=1)
+            return min((pool["num_threads"] for pool in blas.info()), default=_cores())
 
         with ExitStack() as stack:
             if self._owner.acquire(blocking=False):
                 stack.callback(self._owner.release)
                 self._allowed = threads()
-                if self._allowed > 1:
+                if self._allowed > 1 and blas.info():
                     stack.enter_context(blas.limit(limits=1))
                     if threads() > 1:  # another thread owns the setting, and will restore it
                         stack.close()

@@ -115,6 +115,7 @@ def test_held_variances_agree_with_cvxpy_and_the_multiplier_is_a_price():
 
 
 @pytest.mark.parametrize("options", [{}, {"factors": 4}])
+@pytest.mark.filterwarnings("ignore::lowrank_sdls.InputWarning")
 def test_correlations_of_assets_by_label(options):
     G = model()
     wanted = pd.Series({("a", "c"): 0.1, ("a", "b"): 0.6})

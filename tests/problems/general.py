@@ -249,6 +249,15 @@ def random_case(seed, *, n=None, form=None, spectrum=None, kinds=None, twist=Non
     return Case(given, constraints, options, twin, feasible=twist != "infeasible")
 
 
+def large_case(seed):
+    """Just above the sizes at which the routes and the audit change, with nothing patched."""
+    rng = np.random.default_rng([seed, 9])
+    kinds = rng.choice(
+        ["Variance", "Covariance", "LowRank", "Trace", "Entries"], rng.integers(1, 3)
+    )
+    return random_case(seed, n=int(rng.choice([401, 601, 1001, 1025])), kinds=kinds)
+
+
 def random_pattern_case(seed, n=None, entries=None):
     rng = np.random.default_rng(seed)
     n = n or int(rng.integers(4, 16))

@@ -12,6 +12,8 @@ import lowrank_sdls as sdls
 
 from .test_storage import assert_whole, version_1_problem, version_2_result
 
+pytestmark = pytest.mark.filterwarnings("ignore::lowrank_sdls.InputWarning")
+
 
 def results():
     rng = np.random.default_rng(0)

@@ -21,6 +21,8 @@ from ..problems.general import (
     structured_route_first,
 )
 
+pytestmark = pytest.mark.filterwarnings("ignore::lowrank_sdls.InputWarning")
+
 G = np.array([[1.0, 3.0], [3.0, 1.0]])
 
 
@@ -95,7 +97,10 @@ def test_labels_survive(index, path):
     "zone", [datetime.timezone(datetime.timedelta(hours=9), "Office"), "dateutil/Europe/Rome"]
 )
 def test_a_time_zone_that_pandas_cannot_name(zone, path):
-    index = pd.date_range("2024-03-30", periods=3, tz=zone)
+    try:
+        index = pd.date_range("2024-03-30", periods=3, tz=zone)
+    except AttributeError:
+        pytest.skip("pandas 2.2 cannot use this machine's zone files through dateutil")
     sdls.nearest_psd(pd.DataFrame(np.eye(3), index, index)).save(path)
     assert list(sdls.load(path).X.labels) == list(index)
 

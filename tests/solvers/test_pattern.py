@@ -219,6 +219,7 @@ def test_warm_start_by_label_and_from_a_file(n, tmp_path):
 
 
 @pytest.mark.parametrize("n", [40, 700])
+@pytest.mark.filterwarnings("ignore::lowrank_sdls.InputWarning")
 def test_factors_are_kept_and_the_sparse_part_repaired(n):
     loadings, S = np.random.default_rng(0).standard_normal((n, 3)), thresholded(n)
     G = sdls.FactorModel(loadings, S, np.diag([3.0, 2.0, 1.0]))

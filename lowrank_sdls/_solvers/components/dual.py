@@ -15,7 +15,7 @@ from ..._support.eigen import is_graded
 from ..._support.threads import parallel_map
 from ..._support.types import EPS, Array
 
-BLOCK_BYTES = 130
+BLOCK_BYTES = 280
 """Peak bytes for each entry of a block."""
 
 

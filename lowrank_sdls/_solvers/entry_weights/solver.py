@@ -44,7 +44,10 @@ class EntryWeights(Solver):
         return super().objection(method, problem)
 
     def plan(self, task: Task) -> Plan:
-        reason, memory = "entry_weights is set", WEIGHTED_BYTES * task.problem.G.n**2
+        reason, memory = (
+            "entry_weights is set",
+            max(WEIGHTED_BYTES * task.problem.G.n**2, task.dense_memory),
+        )
         if task.options.eigensolver not in ("auto", "dense"):
             reason += ", for which no eigensolver is needed but LAPACK's"
         return task.within_memory(Plan(self.route, reason, memory, partial(self._run, task)))

@@ -30,7 +30,7 @@ from .partial_dual import PartialDual
 from .subspace_dual import SubspaceDual, factors_join_basis
 from .subspace_method import Subspace
 
-_COPIES = 2  # of G and the constraint vectors, counting those in float32 and for the audit
+_COPIES = 2  # of G, counting those in float32 and for the audit
 # Under constraints on entries, more eigenvalues turn negative as y moves, at a cost. A route
 # that is cheaper than dense takes over beyond this many; at the first, if the constraints are many.
 _MOST_WITH_ENTRIES, _FEW_CONSTRAINTS = 30, 200
@@ -50,8 +50,7 @@ class _MatrixFreeRoute(Route):
             return None
         count, room = task.negatives.expected, capacity(problem)
         basis = problem.A.rank + 3 * count
-        memory = float(BYTES_PER_PAIR * n * max(count, 1) + DENSE_BYTES * min(basis, n) ** 2)
-        memory += _COPIES * (problem.G.nbytes + sum(map(nbytes, problem.A.frames)))
+        memory = self._memory(problem, count)
         seconds, reason = _seconds(problem, count), demand or task.negatives.describe()
 
         other = task.after(self.name).plan() if demand is None else None
@@ -70,6 +69,15 @@ class _MatrixFreeRoute(Route):
             least = min(BYTES_PER_PAIR * n * count, task.dense_memory)
             return Plan(self.name, reason, least, run, refusal=_too_many(task, "About", count))
         return task.within_memory(Plan(self.name, reason, memory, run, seconds))
+
+    def _memory(self, problem: Problem, count: int) -> float:
+        n, tall = problem.G.n, 0 if problem.A.is_low_rank else 1
+        small = DENSE_BYTES * min(problem.A.rank + 3 * count, n) ** 2
+        if self.dual is SubspaceDual and is_compressible(problem):  # one step at full size
+            return float(BYTES_PER_PAIR / 3 * n * max(count, 4) + 20 * small)
+        pairs = (max(count, 1) + 6 * tall) * (1 if self.dual is SubspaceDual else 2)
+        copies = _COPIES * problem.G.nbytes + sum(map(nbytes, problem.A.frames))
+        return float(BYTES_PER_PAIR * n * pairs + small + copies)
 
     def _run_within(self, task: Task, room: int, other: float | None, monitor: Monitor) -> Outcome:
         """`other` is the seconds that the next route would take, if it can take over."""
@@ -154,5 +162,5 @@ def _too_many(task: Task, roughly: str, count: int) -> str:
         f"{roughly} {count:,} of {n:,} eigenvalues are negative. The matrix-free routes have room "
         f"for {capacity(problem):,} and would need {format_bytes(BYTES_PER_PAIR * n * count)}; the "
         f"dense route needs {format_bytes(task.dense_memory)}; the limit is "
-        f"{format_bytes(problem.memory)} (max_memory). {task.ways_out}"
+        f"{format_bytes(task.options.memory)} (max_memory). {task.ways_out}"
     )

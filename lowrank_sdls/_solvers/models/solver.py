@@ -29,7 +29,7 @@ from ..._pipeline.solver import Plan, Solver, Table, Task
 from ..._presolve.faces import Confinement, Face
 from ..._presolve.standard_form import StandardForm
 from ..._support.linalg import dense
-from ..._support.memory import ProblemTooLargeError, too_large
+from ..._support.memory import ProblemTooLargeError
 from ..._support.types import Matrix
 from .audit import ModelAudit
 from .model_program import ModelProgram, Start
@@ -68,19 +68,13 @@ class ModelSolver(Solver, ABC):
     def plan(self, task: Task) -> Plan:
         problem, name = task.problem, str(task.options.form)
         frames = sum(frame.size for frame in problem.A.frames)
-        shared = 60 * problem.G.n + 2 * frames + 10 * problem.A.rank**2
+        shared = 40 * problem.G.n + frames + 10 * problem.A.rank**2
         memory = 8.0 * (self._numbers(problem) + shared)
         sizes = task.form.sizes * np.sqrt(task.options.least_weights) ** 2
         program = ModelProgram.of(problem, sizes, task.form.confined.null_vectors)
         run = partial(self._fit, task, program)
-        refusal = too_large(memory, problem.memory, name, "Use fewer factors, or raise max_memory.")
-        return Plan(
-            self.route,
-            f"{name} is set",
-            memory,
-            run,
-            refusal=refusal if memory > problem.memory else None,
-        )
+        plan = Plan(self.route, f"{name} is set", memory, run)
+        return task.within_memory(plan, "Use fewer factors, or raise max_memory.")
 
     def audits(self, form: StandardForm, outcome: Outcome) -> Iterator[Audit]:
         if (model := outcome.solution.split) is None:

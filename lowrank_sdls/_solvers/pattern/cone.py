@@ -53,9 +53,11 @@ class Cone:
         if not is_cheap and self._looks_indefinite(C):
             return None
         slack = tau * float(self.sizes(x).max()) or None
-        if ordering is not None and (is_cheap or not quickly):
-            proof = BY_FACTORISATION._replace(slack=slack)
-            return proof if is_definite(C.matrix, ordering) else None
+        verdict = (
+            is_definite(C.matrix, ordering) if ordering and (is_cheap or not quickly) else None
+        )
+        if verdict is not None:
+            return BY_FACTORISATION._replace(slack=slack) if verdict else None
         return BY_PROBE._replace(slack=slack) if probe(C, 0.0, 0.0, self._rng).clear else None
 
     def _looks_indefinite(self, C: Operator) -> bool:

@@ -36,7 +36,7 @@ SMALL_PATTERN = 500
 _TINY_PATTERN, _TIGHT = 100, 1e-7  # Newton goes first below either; at n = 400 it takes a minute
 _OBJECTIVE_RTOL = 1e-2  # for a large problem, unless the caller sets rtol
 _FEW_VECTORS = 300  # a problem on their span takes a second or so
-_ROW_BYTES = 2000  # for one panel of R, with its velocity and a trial panel
+_ROW_BYTES = 1400  # for one panel of R, with its velocity and a trial panel
 
 
 class KeptPattern(Solver):

@@ -32,7 +32,9 @@ class ResolventRoute(Route):
         varying = 0 if entries is None else occurring(n, entries.rows).size
         step = 50 * varying * k**2 + 40 * _POLES * k**3 + 120 * block**2 * (block + 2 * _POLES * k)
         seconds = 0.3 + (25 * n * k**2 + _STEPS * (step + 3e4 * varying)) / FLOPS
-        memory = 8.0 * (3 * n * k + 40 * n + 16 * _POLES * k * (k + block) + 30 * block**2)
+        memory = 8.0 * (
+            3 * n * k + 40 * n + 110 * varying + 16 * _POLES * k * (k + block) + 30 * block**2
+        )
         beaten = task.dense_seconds < seconds and (n < DENSE_FOR_MODELS or max(k, block) > n / 4)
         if task.dense_fits and (beaten or memory > problem.memory):
             return None

@@ -10,8 +10,10 @@ from ..._constraints import ConstraintMap
 from ..._core.driver import Outcome, drive
 from ..._core.dual_ascent import DualAscent
 from ..._core.monitor import Monitor
+from ..._core.problem import Problem
 from ..._input.input_matrix import InputMatrix
 from ..._input.options import Options
+from ..._methods.dense_solves import ray_of
 from ..._methods.newton import Newton
 from ..._operators import Diag, Factored, add
 from ..._pipeline.answer import Answer
@@ -48,7 +50,7 @@ class ModelUpdate(Solver):
         self._model, self._update = call.given.base, call.options.update
         self._memory = _memory(self._model, call.constraints.A)
         remedy = "Use fewer views, or raise max_memory."
-        require(self._memory, call.options.memory, "update_model", remedy)
+        require(self._memory + call.held, call.options.memory, "update_model", remedy)
         moving = _assets_in(call.constraints.A, call.given.space.n)
         self._cones = Cones.of(
             self._model, moving[:0] if self._update.keep_specific else moving, call.options
@@ -126,6 +128,12 @@ class ModelUpdate(Solver):
             )
 
         return Plan(self.route, _REASON, self._memory, run)
+
+    def can_refute(self, outcome: Outcome) -> bool:
+        return True
+
+    def refutation(self, problem: Problem) -> Array | None:
+        return ray_of(UpdateDual(problem)) if problem.A.m <= SMALL // 4 else None
 
     def audits(self, form: StandardForm, outcome: Outcome) -> Iterator[Audit]:
         constraints = self.call.constraints

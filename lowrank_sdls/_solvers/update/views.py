@@ -14,6 +14,7 @@ from ..._constraints import ConstraintMap, Terms
 from ..._operators import Operator, Sparse
 from ..._support.batches import Batches, stacked_eigh
 from ..._support.linalg import chunks, dense, symmetrized
+from ..._support.memory import spare_entries
 from ..._support.types import Array, Matrix
 from .cones import Cones
 
@@ -129,7 +130,7 @@ def _on_factors(part: Terms, cones: Cones) -> Iterator[Terms]:
     for i in np.flatnonzero(is_long):
         one, total = part.take(np.array([i])), np.zeros((k, k))
         weights = one.coefficients.toarray()[0]
-        for some in chunks(weights.size, k, 2**22):
+        for some in chunks(weights.size, k, spare_entries()):
             left = seen(one, one.rows[some])
             right = left if one.is_diagonal else seen(one, one.cols[some])
             total += left * weights[some] @ right.T

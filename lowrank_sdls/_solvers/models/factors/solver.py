@@ -13,6 +13,7 @@ from ...._input.options import Options
 from ...._operators import Factored
 from ...._pipeline.solver import Task
 from ...._spectrum.certify import BY_FORM
+from ...._support.memory import spare_entries
 from ...._support.threads import own_threads
 from ...._support.types import Array
 from ..model_program import ModelProgram, Start
@@ -43,7 +44,9 @@ class FittedFactors(ModelSolver):
         return options.form.keyword in ("factors", "rank")
 
     def _numbers(self, problem: Problem) -> float:
-        return (MEMORY + 16) * problem.G.n * self.call.options.form.columns
+        n = problem.G.n
+        sweep = 3 * min(spare_entries(), n**2) * problem.G.is_external  # for ‖G‖_F
+        return max((MEMORY + 20) * n * self.call.options.form.columns, sweep)
 
     def _fit(self, task: Task, program: ModelProgram, monitor: Monitor) -> Outcome:
         problem, asked, start = task.problem, task.options.form, self._start(task)

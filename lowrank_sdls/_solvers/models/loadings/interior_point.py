@@ -20,6 +20,8 @@ from .orthonormal_loadings import positive_root
 # Tuned for the fewest steps on the stress run and on factor models. None affects a promise.
 _TO_THE_BOUNDARY = 0.99
 _CIRCLING = 4.0  # in full steps
+_CRAWL, _CRAWLED = 10, 0.3  # a run crawls if so many steps add up to less than this
+_FURTHER, _MOST_ROOM = 100.0, 1e5
 _SHARE = 0.02  # of the rows' weight in the barrier
 
 _EQUALITY_WEIGHT = 1e60  # the barrier's curvature for an equality
@@ -102,7 +104,14 @@ def iterates(
     sides = Sides.of(space)
     at, weights = _inside(space, sides, start, y, room, push)
     mark, travelled = np.inf, 0.0  # the length of the steps since μ last halved
+    lengths: list[float] = []
     while True:
+        if len(lengths) >= _CRAWL and sum(lengths[-_CRAWL:]) < _CRAWLED and room < _MOST_ROOM:
+            # Steps stay short while the start is small beside the solution, so start further in.
+            room, lengths = max(_FURTHER * room, 1.0), []
+            push = max(_FURTHER * push, float(np.abs(at.y).max(initial=0.0)))
+            at, weights = _inside(space, sides, Pair(at.F, at.d), 0 * y, room, push)
+            mark, travelled = np.inf, 0.0
         y = at.y * space.box.equality + np.bincount(sides.place, sides.sign * at.z, at.y.size)
         at = at._replace(y=y)
         point = Iterate(space, at, space.values(Pair(at.F, at.d), space.common + at.common))
@@ -115,6 +124,7 @@ def iterates(
                 take = step.centring if travelled > _CIRCLING else step.predictor_corrector
                 by, length = take(weights)
                 at, travelled = at.moved(by, length), travelled + length
+                lengths.append(length)
         except (np.linalg.LinAlgError, FloatingPointError):  # rounding has reached the boundary
             return
 

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 
 from ...._support.deadline import checkpoint
 from ...._support.linalg import cross, symmetrized
+from ...._support.memory import spare_entries
 from ...._support.types import TINY, Array, Matrix
 from .coordinates import Coordinates, Pair
 
@@ -26,6 +27,10 @@ BORDER_ENTRIES = 4_000_000
 _MOST_HEAVY, _LIGHT = 500, 3e-3
 _CG_REDUCTION, _MOST_CG_STEPS = 1e-3, 200
 _RIDGE = 1e-12  # the couplings may depend on each other, or on fixed variances
+
+
+def most_heavy_rows(n: int, k: int) -> int:
+    return min(_MOST_HEAVY, spare_entries(BORDER_ENTRIES) // max(k * k, 1), n)
 
 
 class NewtonSystem:
@@ -40,7 +45,7 @@ class NewtonSystem:
         theta = self._on_d * self._absorbed - 1
 
         weights = np.abs(theta) * space.leverages
-        most = min(_MOST_HEAVY, BORDER_ENTRIES // max(root.size, 1), len(Q))
+        most = most_heavy_rows(len(Q), len(root))
         heavy = np.argpartition(-weights, most - 1)[:most]
         self._heavy = heavy = heavy[weights[heavy] > (_LIGHT if len(Q) > most else 1e-12)]
         self._light, self._theta = theta.copy(), theta[heavy]

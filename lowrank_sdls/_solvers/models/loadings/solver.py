@@ -29,7 +29,7 @@ from ..model_program import ModelProgram, Start
 from ..solver import ModelSolver, standardized
 from .coordinates import Coordinates, Pair
 from .interior_point import Iterate, iterates
-from .newton_system import BORDER_ENTRIES
+from .newton_system import most_heavy_rows
 from .orthonormal_loadings import Loadings, positive_root
 
 _METHOD = "interior-point"
@@ -63,6 +63,7 @@ class KeptLoadings(ModelSolver):
         return options.form.keyword == "keep_loadings"
 
     def cautions(self) -> Iterator[str]:
+        yield from super().cautions()
         specific = add(Diag(np.zeros(self.call.G.n)), *self._specific).tosparse()
         if specific is not None and (count := sp.triu(specific, 1).count_nonzero()):
             yield (
@@ -73,7 +74,7 @@ class KeptLoadings(ModelSolver):
 
     def _numbers(self, problem: Problem) -> float:
         n, k, m = problem.G.n, self._model.columns.count, problem.A.rank
-        return 4 * n * k + (4 * m + 30) * k**2 + 3 * min(BORDER_ENTRIES, n * k**2)
+        return 4 * n * k + (4 * m + 30) * k**2 + 3 * most_heavy_rows(n, k) * k**2 + 30 * n
 
     def _fit(self, task: Task, program: ModelProgram, monitor: Monitor) -> Outcome:
         model = standardized(self._model, task.form)
