@@ -12,8 +12,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 from .._constraints import Box
 from .._core.problem import MARGIN, Evaluation
-from .._input.input_matrix import is_operator
 from .._methods.quasi_newton import QuasiNewton, bfgs_steps
+from .._reading.labels import is_operator
 from .._reading.scalars import in_range
 from .._reading.space import Space, numbers
 from .._results.result import ConvergenceWarning

@@ -124,7 +124,7 @@ def shrink(
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     X, names = X if alpha else G, given.factor_labels
     labelled = AdjustedMatrix(
-        X, (), space.labels, diagonal=diagonal, valid=True, factor_labels=names
+        X, (), space.labels, diagonal=diagonal, valid=True, factor_labels=names, dims=given.dims
     )
     return ShrinkResult(labelled, alpha, success, message, found.psd, move)
 

@@ -10,7 +10,7 @@ from .._input.constraint_set import as_list
 from .._input.constraints import AS_IN_G, Constraint, Diagonal, Fixed
 from .._input.options import read_memory
 from .._results.result import ConvergenceWarning, InputWarning, Result
-from .._support.memory import limited
+from .._support.memory import limited, require
 from .conditioning import solve_conditioned
 from .job import Unread, read_call, run, solver_for
 
@@ -130,6 +130,7 @@ def solve(
     return _solve(G, constraints, {name: given[name] for name in _DEFAULTS})
 
 
+_NEGLIGIBLE = 5e6  # bytes, which planning may take to give a more helpful refusal
 _DEFAULTS: dict[str, Any] = dict(solve.__kwdefaults__ or {})
 
 
@@ -204,7 +205,11 @@ def carry_out(G: Any, constraints: Any, named: dict[str, Any], stacklevel: int) 
     """Solve, with warnings that point at the caller's own line."""
     try:
         with limited(read_memory(named)):
-            solver = solver_for(call := read_call(G, constraints, named))
+            call = read_call(G, constraints, named)
+            if call.held > max(call.options.memory, _NEGLIGIBLE):  # before planning adds to it
+                remedy = "Use fewer constraints, or raise max_memory."
+                require(call.held, call.options.memory, "Any route for this problem", remedy)
+            solver = solver_for(call)
             for caution in solver.cautions():
                 warnings.warn(caution, InputWarning, stacklevel=stacklevel)
             result = solve_conditioned(call) if call.options.max_condition else run(solver)

@@ -75,7 +75,7 @@ def read_constraints(
     """`diagonal` is G's, or an estimate of it. `as_vectors` is for `Correlation._pairs`."""
     statement, parts, asked = _written(as_list(constraints), given, as_vectors=as_vectors)
     if options.update is None:  # which needs no Gram matrix of the vectors
-        rank = sum(part.width for part in parts if part.frame is not None)
+        rank = sum(part.rank for part in parts)
         remedy = "Constraints on single entries are cheaper as Diagonal or Entries."
         require(40 * rank**2, options.memory, f"Working with {rank:,} constraint vectors", remedy)
     A = ConstraintMap.stack(G.n, parts)
@@ -98,7 +98,7 @@ def read_constraints(
 
 def _written(
     constraints: list[Constraint], given: InputMatrix, *, as_vectors: bool
-) -> tuple[Statement, list[Terms], Array]:
+) -> tuple[Statement, list[ConstraintMap], Array]:
     """Last come four rows: the lower and upper bounds, which are NaN to keep G's value; whether
     they are relative; and what a skew part adds to the value."""
     space, asked = given.space, [np.empty((4, 0))]
@@ -126,7 +126,8 @@ def _written(
         zip(*((k, one.caption) for k, _, one in listed), strict=True) if listed else ((), ())
     )
     statement = Statement(space, groups, owners, np.hstack(correlations), captions)
-    return statement, [one.terms for _, _, one in listed], np.hstack(asked)
+    parts = [ConstraintMap(space.n, one.terms.m, (one.terms, *one.more)) for _, _, one in listed]
+    return statement, parts, np.hstack(asked)
 
 
 def _asked(constraint: Constraint, written: Written, skew: Any, name: str) -> Array:

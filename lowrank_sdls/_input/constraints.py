@@ -2,18 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._constraints import Terms
-from .._reading.labels import Labels, import_pandas, is_pandas, shown
+from .._reading.labels import Labels, import_pandas, is_operator, is_pandas, shown
 from .._reading.scalars import flag
 from .._reading.space import Space
-from .._support.linalg import side_by_side
+from .._support.linalg import side_by_side, unit_vectors
 from .._support.types import Array
+from .low_rank_operators import factored_terms
 
 AS_IN_G = object()
 """As `equal`, keeps the value that G has."""
@@ -26,6 +27,7 @@ class Written(NamedTuple):
     names: Labels = None
     places: Array | None = None  # 2×m, if messages should name each value by its place in X
     caption: Callable[[int], str] | None = None  # or if they should name both its sides
+    more: tuple[Terms, ...] = ()  # if the values have terms of both kinds
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -96,7 +98,7 @@ class Variance(Constraint):
 
     Parameters
     ----------
-    vectors : (n, m) or (n,) array, sparse array, DataFrame or Series
+    vectors : (n, m) or (n,) array, sparse array, DataFrame, Series or operator
         Labelled rows are aligned with G, and an omitted asset has weight zero. Column names
         label the bounds and multipliers.
     equal, lower, upper : scalar, (m,) array or Series
@@ -118,7 +120,7 @@ class Covariance(Constraint):
 
     Parameters
     ----------
-    left, right : (n, m) or (n,) array, sparse array, DataFrame or Series
+    left, right : (n, m) or (n,) array, sparse array, DataFrame, Series or operator
         Columns pair up in order, and a single column pairs with every column of the other.
         The column names of `left` (or else `right`) label the bounds and multipliers.
     equal, lower, upper : scalar, (m,) array or Series
@@ -151,7 +153,7 @@ class LowRank(Constraint):
 
     Parameters
     ----------
-    factor : (n, r) array, sparse array or DataFrame
+    factor : (n, r) array, sparse array, DataFrame or operator
     weights : (r,) array or Series, optional
         Of any sign; ones by default.
     equal, lower, upper : scalar
@@ -241,7 +243,9 @@ class Linear(Constraint):
 
     Parameters
     ----------
-    matrices : (n, n) array, sparse array or DataFrame; a sequence of them; or an (m, n, n) array
+    matrices : (n, n) array, sparse array, DataFrame, operator or model; a sequence of them; or an
+        (m, n, n) array. An operator or model must have rank 500 at most. Its factors are found
+        through products, and it is never formed.
     equal, lower, upper : scalar or (m,) array
     relative : bool
         Whether the bounds are multiples of the value in G.
@@ -252,12 +256,18 @@ class Linear(Constraint):
     def _write(self, space: Space, name: str) -> Written:
         given, n = self.matrices, space.n
         if isinstance(given, list | tuple):
-            several = not given or np.ndim(given[0]) == 2
+            several = not given or is_operator(given[0]) or np.ndim(given[0]) == 2
         else:
-            several = np.ndim(given) == 3
+            several = not is_operator(given) and np.ndim(given) == 3
         given, nothing = given if several else [given], np.empty(0, np.int64)
         listed = [(nothing, nothing, nothing, np.empty(0))]
+        factored = []
         for k, value in enumerate(given):
+            if is_operator(value):
+                own = factored_terms(value, space, f"{name}: matrices[{k}]")
+                placed = sp.csr_array(unit_vectors(len(given), np.array([k])) @ own.coefficients)
+                factored.append(replace(own, coefficients=placed))
+                continue
             matrix = sp.coo_array(space.square(value, f"{name}: matrices[{k}]"))
             listed.append((np.full(matrix.nnz, k), matrix.row, matrix.col, matrix.data))
         which, rows, cols, data = map(np.concatenate, zip(*listed, strict=True))
@@ -266,7 +276,7 @@ class Linear(Constraint):
         coefficients = sp.csr_array((data, (which, term)), shape=(len(given), keys.size))
         coefficients.eliminate_zeros()
         terms = Terms(n, None, *np.divmod(keys, n), coefficients)
-        return Written(terms.take(np.arange(len(given))))
+        return Written(terms.take(np.arange(len(given))), more=tuple(factored))
 
 
 class Fixed(Constraint):

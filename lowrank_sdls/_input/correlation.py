@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from .._constraints import ConstraintMap, Terms
 from .._reading.factor import as_factors
-from .._reading.labels import Labels, depth, is_pandas
+from .._reading.labels import Labels, depth, is_operator, is_pandas
 from .._reading.space import Space
 from .._support.linalg import column_dots, cross, side_by_side, unit_vectors
 from .._support.types import TINY, Array, Matrix
@@ -105,7 +105,7 @@ def _side(value: Any, space: Space, name: str) -> _Side:
 
 
 def _names_assets(value: Any, space: Space, name: str) -> bool:
-    if sp.issparse(value) or isinstance(value, dict) or as_factors(value):
+    if sp.issparse(value) or isinstance(value, dict) or as_factors(value) or is_operator(value):
         return False
     if is_pandas(value):
         return bool(value.ndim == 1 and value.infer_objects().dtype.kind not in "biuf")

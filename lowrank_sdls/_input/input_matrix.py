@@ -1,19 +1,17 @@
 """Reading G, in any of its forms."""
 
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from .._matrices.adjusted import AdjustedMatrix
 from .._matrices.labelled import LabelledOperator
 from .._matrices.matrix import StructuredMatrix
 from .._operators import Operator, add
-from .._reading.labels import Labels, is_dask, is_pandas
-from .._reading.space import Space, require_real
+from .._reading.labels import Labels, is_dask, is_operator, is_pandas, is_pylops
+from .._reading.space import Space
 from .._reading.symmetry import (
     TEST_VECTORS,
     lone_triangle,
@@ -40,23 +38,23 @@ class InputMatrix:
     missing: Array | None = None  # n×n: where G was NaN, and is now zero
     cautions: tuple[str, ...] = ()
     copied: int = 0  # bytes
+    dims: tuple[int, ...] | None = None  # the shape of a vector, for PyLops
 
     @property
     def operator(self) -> Operator:
         return add(self.base, *self.added)
 
 
-def is_operator(value: object) -> bool:
-    pylops = sys.modules.get("pylops")
-    return isinstance(value, LinearOperator) or (
-        pylops is not None and isinstance(value, pylops.LinearOperator)
-    )
+def dims_of(G: Any) -> tuple[int, ...] | None:
+    return tuple(map(int, G.dims)) if is_pylops(G) else None
 
 
 def read_input_matrix(
     G: Any, asymmetry: str, *, gaps: Callable[[int], None] | None = None
 ) -> InputMatrix:
     """With `gaps`, a stored G may have missing entries. It is told G's size, and may object."""
+    if is_pylops(G) and isinstance(getattr(G, "_matrix", None), LabelledOperator):
+        G = G._matrix  # it came from `aspylops`
     if isinstance(G, StructuredMatrix):
         if G._skew is not None and asymmetry not in ("keep", "average"):
             raise ValueError(
@@ -64,7 +62,9 @@ def read_input_matrix(
             )
         base, added = G._as_input() if isinstance(G, AdjustedMatrix) else (G._operator, ())
         skew = G._skew if asymmetry == "keep" else None
-        return InputMatrix(G._space, base, added, skew, factor_labels=G._factor_labels)
+        return InputMatrix(
+            G._space, base, added, skew, factor_labels=G._factor_labels, dims=G._dims
+        )
     if is_dask(G):
         raise TypeError(
             "G is a Dask array. Pass the data to SampleCovariance or FactorModel instead."
@@ -99,9 +99,8 @@ def read_input_matrix(
     if is_operator(G):
         if asymmetry in ("lower", "upper"):
             raise TypeError(f"asymmetry={asymmetry!r} needs G's entries, and G is an operator")
-        require_real(np.dtype(G.dtype), "G")
         operator, skew = read_operator(G, asymmetry)
-        return InputMatrix(space, operator, (), skew, TEST_VECTORS)
+        return InputMatrix(space, operator, (), skew, TEST_VECTORS, dims=dims_of(G))
     missing, cautions = None, []
     if asymmetry in ("lower", "upper"):
         G = mirrored(G, "G", space, asymmetry)

@@ -50,10 +50,11 @@ class AdjustedMatrix(StructuredMatrix):
         skew: Any = None,
         memory: float | None = None,
         factor_labels: Labels = None,
+        dims: tuple[int, ...] | None = None,
     ) -> None:
         operator = add(base, *added) if array is None else Dense(array)
         super().__init__(operator, labels, skew=skew, memory=memory)
-        self._factor_labels = factor_labels
+        self._factor_labels, self._dims = factor_labels, dims
         self._base, self._added, self._array = base, added, array
         self._diagonal, self._singular, self._valid = diagonal, singular, valid
 

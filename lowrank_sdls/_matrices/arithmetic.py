@@ -27,6 +27,7 @@ class Additive(LabelledOperator):
         self._operator = operator
         self._skew = skew  # the part that asymmetry="keep" carries along
         self._factor_labels: Labels = None  # of its own factors, if it is a factor model
+        self._dims: tuple[int, ...] | None = None  # the shape of a vector, for PyLops
         self._singular = False
         self._valid = False  # whether a solve has shown it PSD, to that solve's tolerance
 
@@ -55,6 +56,7 @@ class Additive(LabelledOperator):
             raise ValueError(f"cannot multiply a matrix by {factor}")
         out = self._with(self._operator.scaled(factor), self.labels, None)
         out._valid, out._singular = self._valid and factor >= 0, self._singular
+        out._dims = self._dims
         return out
 
     def __rmul__(self, x: Any) -> Any:
@@ -76,7 +78,7 @@ class Additive(LabelledOperator):
         space = Space(self.shape[0], x.labels) if self.labels is None else self._space
         total = merged(with_shared_factors(self._operator, x._ordered_as(space, _OTHER)))
         out = self._with(total, space.labels, x)
-        out._valid = self._valid and x._valid
+        out._valid, out._dims = self._valid and x._valid, self._dims or x._dims
         return out
 
     __radd__ = __add__

@@ -232,10 +232,10 @@ class StructuredMatrix(Additive):
         return np.ascontiguousarray(self.root().matmat(noise.T).T)
 
     def aspylops(self) -> Any:
-        """This matrix as a PyLops operator that keeps the block product."""
+        """This matrix as a PyLops operator that keeps the block product, and G's `dims`."""
         from .pylops_adapter import PylopsMatrix  # importing PyLops takes about a second
 
-        return PylopsMatrix(self)
+        return PylopsMatrix(self, self._dims)
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())  # from SciPy 1.18, that replaces a module it holds

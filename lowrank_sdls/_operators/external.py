@@ -12,25 +12,30 @@ from .._support.memory import spare_entries
 from .._support.types import Array
 from .base import Operator, Split, Storage
 from .factored import Factored, core_inertia
+from .pylops_blocks import block_product
 
 
-def multiply(source: Any, block: Array) -> Array:
+def multiply(source: Any, block: Array, name: str = "G") -> Array:
     """One checked block product with a SciPy or PyLops operator.
 
-    `matmat` is called directly, because `@` in PyLops flattens a block whose shape happens to
-    equal the operator's `dims`, and both libraries' adapters drop the block product.
+    A PyLops operator made of FFTs has a complex dtype, and is taken for real if its products are.
     """
+    shape = source.shape[0], block.shape[1]
     if not block.shape[1]:
-        return np.zeros(block.shape)
-    product = np.asarray(source.matmat(np.array(block, dtype=float, order="C")))
-    if product.shape != block.shape:
-        raise ValueError(f"G returned shape {product.shape} for a block of shape {block.shape}")
-    if np.iscomplexobj(product):
-        raise TypeError("G returned complex values; it must be real")
+        return np.zeros(shape)
+    product = block_product(source, np.array(block, dtype=float, order="C"))
+    if product.shape != shape:
+        raise ValueError(
+            f"{name} returned shape {product.shape} for a block of shape {block.shape}"
+        )
     if not np.isfinite(product).all():
         row = np.argwhere(~np.isfinite(product))[0, 0]
-        raise ValueError(f"G returned NaN or infinity in row {row} of a product")
-    return np.array(product, dtype=float, order="C")  # the operator may reuse its buffer
+        raise ValueError(f"{name} returned NaN or infinity in row {row} of a product")
+    if np.iscomplexobj(product):
+        rounding = np.sqrt(np.finfo(product.dtype).eps) * np.abs(product.real).max()
+        if not hasattr(source, "dims") or np.abs(product.imag).max() > rounding:
+            raise TypeError(f"{name} returned complex values; it must be real")
+    return np.array(product.real, dtype=float, order="C")  # the operator may reuse its buffer
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +44,17 @@ class BlackBox(Operator):
 
     source: Any
     average: bool = False
+    name: str = "G"
 
     @property
     def n(self) -> int:
         return int(self.source.shape[0])
 
     def matmat(self, block: Array) -> Array:
-        product = multiply(self.source, block)
-        return (product + multiply(self.source.H, block)) / 2 if self.average else product
+        product = multiply(self.source, block, self.name)
+        return (
+            (product + multiply(self.source.H, block, self.name)) / 2 if self.average else product
+        )
 
 
 @dataclass(frozen=True, eq=False)

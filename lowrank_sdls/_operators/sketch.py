@@ -9,25 +9,31 @@ from .._support.orthonormal import orthonormalize
 from .._support.types import Array
 from .base import Operator
 
-_BLOCK = 128  # random vectors at a time
+_FIRST_BLOCK, _BLOCK = 8, 128  # random vectors at a time; the blocks double from one to the other
 
 
-def _rounding(operator: Operator, rng: np.random.Generator) -> float:
+def product_rounding(operator: Operator, rng: np.random.Generator) -> float:
     """The error in a product with a Gaussian vector, seen as a failure to be linear."""
     u, v = rng.standard_normal((2, operator.n, 4))
     first, second, both = np.hsplit(operator.matmat(np.hstack([u, v, u + v])), 3)
     return float(column_norms(first + second - both).max())
 
 
-def eigenpairs_above(operator: Operator, level: float, memory: float) -> tuple[Array, Array]:
+class RankTooHigh(Exception):
+    pass
+
+
+def eigenpairs_above(
+    operator: Operator, level: float, memory: float, most: float = np.inf
+) -> tuple[Array, Array]:
     """Orthonormal F and weights w, with F diag(w) Fᵀ within about `level` of the operator.
 
     The basis grows until random products lie in it (Halko, Martinsson and Tropp, 2011), as far as
     their rounding can tell. The operator is then projected on it, and eigenvalues under `level`
-    are dropped.
+    are dropped. Raises `RankTooHigh` if the basis outgrows `most`.
     """
     n, rng = operator.n, np.random.default_rng(0)
-    enough = max(level, 30 * _rounding(operator, rng))
+    enough = max(level, 30 * product_rounding(operator, rng))
     blocks: list[Array] = []
 
     def inside(block: Array) -> Array:
@@ -36,15 +42,17 @@ def eigenpairs_above(operator: Operator, level: float, memory: float) -> tuple[A
     size = 0
     while size < n:
         remedy = "X @ w, X.diagonal(), X.entries() and X.block() need no factors."
-        require(16.0 * n * (size + 4 * _BLOCK), memory, "Writing X out in factors", remedy)
-        sample = operator.matmat(rng.standard_normal((n, min(_BLOCK, n - size))))
+        width = min(max(_FIRST_BLOCK, size), _BLOCK, n - size)
+        require(16.0 * n * (size + 4 * width), memory, "Writing a matrix out in factors", remedy)
+        sample = operator.matmat(rng.standard_normal((n, width)))
         sample -= inside(sample)
         if column_norms(sample).max() <= enough:
             break
         if not (new := orthonormalize(sample, inside)).size:
             break
         blocks.append(new)
-        size += new.shape[1]
+        if (size := size + new.shape[1]) > most:
+            raise RankTooHigh
     edges = np.cumsum([0, *(block.shape[1] for block in blocks)])
     projected = np.zeros((size, size))
     for j, block in enumerate(blocks):

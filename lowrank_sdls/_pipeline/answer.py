@@ -99,6 +99,7 @@ class Answer:
             skew=call.given.skew,
             memory=call.options.memory,
             factor_labels=self.factor_labels,
+            dims=call.given.dims,
         )
         psd, violation = self.evidence, constraints.box.worst_violation(draft.values)
         return Result(

@@ -1,6 +1,6 @@
-"""Recognising pandas and Dask objects, and speaking of labels.
+"""Recognising pandas, Dask and PyLops objects, and speaking of labels.
 
-Neither library is imported here unless the caller has handed over one of its objects.
+None of those is imported here unless the caller has handed over one of its objects.
 """
 
 import sys
@@ -8,6 +8,7 @@ from numbers import Integral
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 Labels: TypeAlias = Any
 """A pandas Index, or None."""
@@ -21,6 +22,15 @@ def is_pandas(value: object) -> bool:
 def is_dask(value: object) -> bool:
     dask = sys.modules.get("dask.array")
     return dask is not None and isinstance(value, dask.Array)
+
+
+def is_pylops(value: object) -> bool:
+    pylops = sys.modules.get("pylops")
+    return pylops is not None and isinstance(value, pylops.LinearOperator)
+
+
+def is_operator(value: object) -> bool:
+    return isinstance(value, LinearOperator) or is_pylops(value)
 
 
 def import_pandas() -> Any:

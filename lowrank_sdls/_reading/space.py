@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._support.linalg import SPARSE_DENSITY, dense, unit_vectors
+from .._operators.external import multiply
+from .._support.linalg import SPARSE_DENSITY, chunks, dense, nbytes, side_by_side, unit_vectors
+from .._support.memory import current_limit, require, spare_entries
 from .._support.types import Array, Matrix
 from .factor import Factor, as_factors
 from .labels import (
@@ -16,6 +18,7 @@ from .labels import (
     depth,
     has_integers,
     import_pandas,
+    is_operator,
     is_pandas,
     listed,
     shown,
@@ -216,6 +219,8 @@ class Space:
         """An n×m copy, sparse where that pays, and the columns' names. Omitted labels give zero."""
         if factors := as_factors(value):
             return self._of_factors(factors, name)
+        if is_operator(value):
+            return _best_storage(self._of_operator(value, name), self.height), None
         value, names = _series_if_mapping(value), None
         array = numbers(_sparse_if_held_so(value), name)
         array = array[:, None] if array.ndim == 1 else array
@@ -232,6 +237,27 @@ class Space:
                 f"in each column{hint}"
             )
         return _best_storage(array, self.height), names
+
+    def _of_operator(self, source: Any, name: str) -> Matrix:
+        """Its columns, by one product each. Those that are mostly zero are never held in full."""
+        if source.shape[0] != self.n:
+            hint = ". Its transpose, .T, would fit" if source.shape[1] == self.n else ""
+            raise ValueError(
+                f"{name} has shape {source.shape}; expected {self.n} rows, with one vector in each "
+                f"column{hint}"
+            )
+        m, blocks = source.shape[1], [sp.csc_array((self.n, 0))]
+        remedy = "Use fewer. Constraints on single entries are cheaper as Diagonal or Entries."
+        require(40.0 * m**2, current_limit(), f"Working with the {m:,} vectors of {name}", remedy)
+        for part in chunks(m, self.n, spare_entries()):
+            units = np.eye(m, part.stop - part.start, -part.start)
+            blocks.append(_best_storage(multiply(source, units, name), self.n))
+            require(2.0 * nbytes(blocks[-1]) * m / units.shape[1], current_limit(), name, remedy)
+        columns, labels = (
+            side_by_side(blocks),
+            getattr(getattr(source, "_matrix", source), "labels", None),
+        )
+        return columns if labels is None else columns[self.order(labels, name)]
 
     def _of_factors(self, factors: list[Factor], name: str) -> tuple[Matrix, Labels]:
         if (own := self.factors) is None:

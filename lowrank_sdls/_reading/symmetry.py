@@ -22,7 +22,8 @@ def precision_of(value: Any) -> float:
     is_frame = is_pandas(value) and value.ndim == 2
     dtypes = set(value.dtypes) if is_frame else {getattr(value, "dtype", np.dtype(float))}
     dtypes = {getattr(dtype, "subtype", dtype) for dtype in dtypes}  # pandas' sparse columns
-    sizes = [dtype.itemsize for dtype in dtypes if getattr(dtype, "kind", None) == "f"]
+    kinds = [(getattr(dtype, "kind", ""), dtype) for dtype in dtypes]
+    sizes = [dtype.itemsize // (1 + (kind == "c")) for kind, dtype in kinds if kind in ("f", "c")]
     return float(np.finfo(f"f{min([8, *sizes])}").eps)
 
 
@@ -121,20 +122,20 @@ def _precision_of_parts(source: Any, levels: int = 20) -> float:
     return max([precision_of(source), *(_precision_of_parts(part, levels - 1) for part in parts)])
 
 
-def read_operator(source: Any, asymmetry: str) -> tuple[Operator, Any]:
+def read_operator(source: Any, asymmetry: str, name: str = "G") -> tuple[Operator, Any]:
     """The symmetric part of a SciPy or PyLops operator; the skew part, if kept."""
     n = source.shape[0]
     block = np.random.default_rng(0).standard_normal((n, TEST_VECTORS))
-    product = multiply(source, block)
+    product = multiply(source, block, name)
     forms = block.T @ product
     # Each form sums n terms of random sign, so its size is that of one product.
     mismatch = np.abs(forms - forms.T).max() / (np.linalg.norm(product) / 2 or 1.0)
     if mismatch <= max(1e-9, 200 * _precision_of_parts(source)):
-        return BlackBox(source), None
+        return BlackBox(source, name=name), None
     # A part may round to float32 unseen. The product of a sum then misses the sum of the products.
     noise = multiply(source, block.sum(axis=1, keepdims=True)) - product.sum(axis=1, keepdims=True)
     if mismatch <= min(20 * np.linalg.norm(noise) / np.linalg.norm(product), 1e-4):
-        return BlackBox(source), None
+        return BlackBox(source, name=name), None
     if asymmetry == "error":
         raise ValueError(
             f"G is not symmetric: xᵀGy and yᵀGx differ by a relative {mismatch:.1e} for random "
@@ -143,8 +144,10 @@ def read_operator(source: Any, asymmetry: str) -> tuple[Operator, Any]:
     try:
         multiply(source.H, block)
     except (NotImplementedError, TypeError) as error:
-        raise TypeError(f"asymmetry={asymmetry!r} needs the operator G to have rmatvec") from error
-    return BlackBox(source, average=True), SkewPart(source) if asymmetry == "keep" else None
+        raise TypeError(
+            f"{name} is not symmetric, and needs rmatvec for its symmetric part"
+        ) from error
+    return BlackBox(source, True, name), SkewPart(source) if asymmetry == "keep" else None
 
 
 class SkewPart(LinearOperator):  # type: ignore[misc]

@@ -95,6 +95,10 @@ def limited(memory: float) -> Iterator[None]:
         _limit.reset(token)
 
 
+def current_limit() -> float:
+    return default_limit() if _limit.get() == math.inf else _limit.get()
+
+
 def spare_entries(most: int = 2**22) -> int:
     """The numbers that one such piece may hold. It has several temporaries of that size."""
     return int(min(most, _limit.get() / 200))

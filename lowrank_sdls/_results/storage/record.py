@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._core.monitor import Status, Step
 from ..._core.warm_start import Multiplier, ProbeRecord, WarmStart
+from ..._input.input_matrix import dims_of
 from ..._input.statement import Group
 from ..._matrices.adjusted import AdjustedMatrix
 from ..._operators import Factored, Resolvents
@@ -169,6 +170,7 @@ def _matrix(reader: Reader, header: dict[str, Any], G: Any) -> AdjustedMatrix:
         valid=header["status"] == "CONVERGED",
         skew=skew,
         factor_labels=names,
+        dims=dims_of(G) if base.is_black_box else None,
     )
 
 
