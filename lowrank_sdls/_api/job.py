@@ -2,18 +2,20 @@
 
 from collections.abc import Mapping
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from .._core.monitor import Halt, Status
+from .._core.warm_start import WarmStart
 from .._input.constraint_set import read_constraints
 from .._input.input_matrix import read_input_matrix
 from .._input.options import check_gaps, read_monitor, read_options
 from .._operators import watch
 from .._pipeline.answer import Answer
 from .._pipeline.call import Call
-from .._pipeline.remedies import REMEDIES, attempt
-from .._pipeline.solver import Solver
+from .._pipeline.remedies import REMEDIES, Attempt, attempt
+from .._pipeline.solver import Solver, Task
 from .._presolve.findings import Contradiction
 from .._reading.scalars import one_of
 from .._results.result import Result
@@ -48,9 +50,11 @@ def read_call(G: Any, constraints: Any, named: Mapping[str, Any]) -> Call:
     )
     try:  # an operator's entries take products, up to one for each variable
         with monitor.interruptible() if G.is_external else nullcontext():
-            return Call(given, G, diagonal, read(constraints), options, monitor, earlier)
+            stated = read(constraints)
     except Halt:
         raise Unread(Call(given, G, diagonal, read(()), options, monitor, earlier)) from None
+    stated = stated.with_slack_idle() if kind.pays_for_each_vector else stated
+    return Call(given, G, diagonal, stated, options, monitor, earlier)
 
 
 class Unread(Exception):
@@ -73,13 +77,31 @@ def run(solver: Solver) -> Result:
             with call.monitor.finishing() if solver.always_valid else nullcontext():
                 advice = (task := solver.prepare()).problem.too_many_vectors
             last = attempt(task, call.monitor, REMEDIES)
+            while last.outcome.status is Status.CONVERGED and last.audit.breaks_idle_bounds:
+                call.monitor.check_limits(0, 1)
+                last = attempt(_with_more_bounds(last), call.monitor, REMEDIES)
+            solver = last.task.solver
     except Contradiction as error:
         these = "These contradict each other" if len(error.indices) > 1 else "This cannot hold"
         why = f"{these}: {call.constraints.statement.blame(error.indices)}. {error.why}"
         return solver.result(Answer.unsolved(call, Status.INFEASIBLE, why))
     except Halt as halt:
         why = "The time went on counting negative eigenvalues and preparing the first step."
-        why = f"{why} {advice}".rstrip()
+        why = f"{why} {advice}".rstrip() * (halt.status is Status.TIME_LIMIT)
         return solver.result(Answer.unsolved(call, halt.status, why))
     with call.monitor.finishing():
         return solver.result(Answer.of(last.audit, last.plan.route, last.plan.reason))
+
+
+def _with_more_bounds(last: Attempt) -> Task:
+    """The next task of a working set, which starts where the last one ended."""
+    call, audit = last.task.solver.call, last.audit
+    idle = audit.call.constraints.with_more_working(audit.draft.values).idle
+    task = solver_for(
+        replace(call, constraints=replace(call.constraints, idle=idle), earlier=None)
+    ).prepare()
+    y = task.form.to_standard(audit.y)
+    is_alike = task.problem.G.n == last.task.problem.G.n
+    return replace(
+        task, warm_start=last.outcome.warm_start.moved(y, slice(None)) if is_alike else WarmStart(y)
+    )

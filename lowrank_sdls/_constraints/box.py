@@ -63,6 +63,11 @@ class Box:
         excess = values - self.clip(values)
         return np.asarray(np.abs(excess) / self.active_size(excess))
 
+    def room(self, values: Array) -> Array:
+        """How far each value is inside its nearer bound, relative to that bound's size."""
+        below, above = values - self.lower, self.upper - values
+        return np.asarray(np.minimum(below / self.lower_size, above / self.upper_size))
+
     def worst_violation(self, values: Array) -> float:
         return float(self.violation(values).max(initial=0.0))
 

@@ -29,7 +29,7 @@ from .._support.linalg import (
     side_by_side,
     unit_vectors,
 )
-from .._support.types import Array, Matrix
+from .._support.types import EPS, Array, Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +93,14 @@ class Terms:
         """The matrix that takes y to the stored entries of S(y)."""
         return self._scatter[0]
 
+    @cached_property
+    def _gathering(self) -> Matrix:
+        return sp.csr_array(self.placement.T)
+
+    @cached_property
+    def _is_orthonormal(self) -> bool:
+        return bool(np.abs(self.frame_gram - np.eye(self.width)).max(initial=0.0) < 16 * EPS)
+
     def core(self, y: Array) -> Matrix:
         """S(y), in y's precision."""
         fill, indices, starts = self._scatter
@@ -100,8 +108,16 @@ class Terms:
         return sp.csr_array((data, indices, starts), shape=(self.width, self.width))
 
     def core_times(self, y: Array, block: Array) -> Array:
-        core = self.core(y)
-        return np.asarray((core.toarray() if 30 * core.nnz > self.width**2 else core) @ block)
+        if 30 * self.placement.shape[0] <= self.width**2:
+            return np.asarray(self.core(y) @ block)
+        core = np.zeros(self.width**2, y.dtype)
+        core[self._flat_places] = self.placement @ y
+        return np.asarray(core.reshape(self.width, self.width) @ block)
+
+    @cached_property
+    def _flat_places(self) -> Array:
+        _, indices, starts = self._scatter
+        return np.asarray(np.repeat(np.arange(self.width) * self.width, np.diff(starts)) + indices)
 
     def adjoint(self, y: Array) -> Operator:
         if self.frame is not None:
@@ -125,6 +141,8 @@ class Terms:
 
     def measure_views(self, left: Array, right: Array) -> Array:
         """A(LRᵀ + RLᵀ) / 2, given the views of L and R."""
+        if 30 * self.rows.size > self.width**2:
+            return np.asarray(self._gathering @ (left @ right.T).take(self._flat_places))
         values = pair_dots(left, right, self.rows, self.cols)
         if not (self.is_diagonal or left is right):
             values = (values + pair_dots(right, left, self.rows, self.cols)) / 2
@@ -132,8 +150,8 @@ class Terms:
 
     def gram(self, y: Array) -> Array:
         """A(A*(y))."""
-        if self.frame is None:
-            return np.asarray(self.placement.T @ (self.placement @ y))
+        if self.frame is None or self._is_orthonormal:
+            return np.asarray(self._gathering @ (self.placement @ y))
         return self.measure_views(self.core_times(y, self.frame_gram).T, self.frame_gram)
 
     def squared_norms(self) -> Array:

@@ -126,12 +126,16 @@ class DualAscent(Iteration):
         )
 
 
-def converge(method: Method, dual: Dual, start: Array | None, goal: float) -> Point:
+def converge(method: Method, dual: Dual, start: Array | None, goal: float, most: int = 0) -> Point:
     """An inner solve: unrecorded, to a scaled error of `goal` or as near as it gets."""
     detector = StallDetector(dual.problem, 4)
     for steps, point in enumerate(method.iterate(dual, start)):
         scaled_error = dual.problem.scaled_error(point)
-        if scaled_error <= goal or detector.stalled(point, scaled_error) or steps >= method.maxiter:
+        if (
+            scaled_error <= goal
+            or detector.stalled(point, scaled_error)
+            or steps >= (most or method.maxiter)
+        ):
             return point
         checkpoint()
     detector.suspect(point)

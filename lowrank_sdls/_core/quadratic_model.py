@@ -16,7 +16,12 @@ from .._support.deadline import checkpoint
 from .._support.types import TINY, Array
 
 _RELATIVE_DAMPING = 1e-13  # keeps rounding from sending y along a dependence of the A_i
-_MOST_CG_STEPS = 200
+_MOST_CG_STEPS, _MOST_CORRECTIONS = 200, 6
+_MANY_BOUNDS, _FIRST_CG_STEPS, _SHORT_PASSES = (
+    1000,
+    8,
+    20,
+)  # tuned on correlation stresses of a sector
 
 
 Overlap: TypeAlias = Callable[[Array, Array], Callable[[Array], Array]]
@@ -31,6 +36,8 @@ class Hessian(NamedTuple):
     diagonal: Array
     matrix: Array | None = None
     overlap: "Overlap | None" = None
+    rough: "Hessian | None" = None
+    """An approximation whose products are far cheaper."""
     chosen: Array | None = None
     """The multipliers that all this is about, if the others are to stay as they are."""
 
@@ -55,10 +62,16 @@ def model_step(
         y[chosen] = model_step(*few, y[chosen], values[chosen], damping, forcing)
         return y
     ridge = damping + _RELATIVE_DAMPING * hessian.diagonal + TINY
+    if hessian.rough is not None:
+        y, values, is_done = _by_defect_correction(hessian, box, y, values, damping, forcing)
+        if is_done:
+            return y
     exact = hessian.matrix is not None
     goal = (1e-12 if exact else forcing) * np.linalg.norm(box.ascent(y, values))
-    admit = True
-    for _ in range(20 + 2 * y.size if exact else 6):
+    # Among many bounds, a long run of CG would be spent on a face that the step then leaves.
+    has_many = np.count_nonzero(~box.equality) > _MANY_BOUNDS
+    admit, steps = True, _FIRST_CG_STEPS if has_many else _MOST_CG_STEPS
+    for _ in range(20 + 2 * y.size if exact else _SHORT_PASSES if has_many else 6):
         checkpoint()
         ascent = box.ascent(y, values)
         if np.linalg.norm(ascent) <= goal:
@@ -73,13 +86,19 @@ def model_step(
                 ascent = box.ascent(y, values)
         sides = box.sides(y, ascent)
         free = box.equality | (y != 0) | (admit & (sides != 0))
-        step, product = _solve(hessian, ridge, free, ascent, goal)
+        step, product = _solve(hessian, ridge, free, ascent, goal, steps)
         while exact and np.any(backwards := ~box.equality & (y == 0) & (step * sides < 0)):
             free &= ~backwards
-            step, product = _solve(hessian, ridge, free, ascent, goal)
-        if not np.any(~box.equality & ((y + step) * sides < 0)):
+            step, product = _solve(hessian, ridge, free, ascent, goal, steps)
+        crossed, was_short = (
+            np.count_nonzero(~box.equality & ((y + step) * sides < 0)),
+            steps < _MOST_CG_STEPS,
+        )
+        if crossed <= y.size // 2000:
+            steps = min(2 * steps, _MOST_CG_STEPS)
+        if not crossed:
             y, values = y + step, values - product
-            if not np.any(box.ascent(y, values)[~free]):
+            if (exact or not was_short) and not np.any(box.ascent(y, values)[~free]):
                 break
             admit = True
             continue
@@ -88,6 +107,38 @@ def model_step(
             break
         y, values, admit = moved[0], values - moved[1], not exact
     return y
+
+
+def _by_defect_correction(
+    hessian: Hessian, box: Box, y: Array, values: Array, damping: Array | float, forcing: float
+) -> tuple[Array, Array, bool]:
+    """Steps on the rough model, each from the true model's gradient. False if they do not serve.
+
+    The best combination of the steps so far makes up for the few directions that it gets wrong.
+    """
+    assert hessian.rough is not None
+    first, moves, products = float(np.linalg.norm(box.ascent(y, values))), [], []
+
+    def tried(to: Array) -> tuple[float, Array, Array]:
+        product = hessian.times(to - y) + damping * (to - y)
+        return box.rise(y, to, values) - float((to - y) @ product) / 2, to, product
+
+    for _ in range(_MOST_CORRECTIONS):
+        plain = tried(model_step(hessian.rough, box, y, values, damping, max(forcing, 0.2)))
+        moves.append(plain[1] - y)
+        products.append(plain[2])
+        gain, to, product = plain
+        if len(moves) > 1:
+            M, slope = np.array(moves), values - box.active(np.where(to != 0, to, y), values)
+            weights = np.linalg.lstsq(M @ np.transpose(products), M @ slope)[0]
+            combined = tried(box.keep_sides(y + weights @ M, np.sign(to)))
+            gain, to, product = max(plain, combined, key=lambda trial: trial[0])
+        if not gain > 0:
+            break
+        y, values = to, values - product
+        if np.linalg.norm(box.ascent(y, values)) <= forcing * first:
+            break
+    return y, values, bool(np.linalg.norm(box.ascent(y, values)) <= first / 2)
 
 
 def _projected_search(
@@ -108,7 +159,7 @@ def _projected_search(
 
 
 def _solve(
-    hessian: Hessian, ridge: Array, free: Array, rhs: Array, goal: float
+    hessian: Hessian, ridge: Array, free: Array, rhs: Array, goal: float, steps: int
 ) -> tuple[Array, Array]:
     """The step s on the free multipliers with (H + ridge)s = rhs there, and (H + ridge)s."""
     diagonal = hessian.diagonal + ridge
@@ -131,7 +182,7 @@ def _solve(
     residual = rhs * free
     direction = preconditioned(residual)
     size = residual @ direction
-    for count in range(_MOST_CG_STEPS):
+    for count in range(steps):
         checkpoint()
         if np.linalg.norm(residual) <= goal:
             break

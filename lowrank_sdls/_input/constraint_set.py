@@ -14,13 +14,14 @@ from .._operators import Dense, Operator
 from .._reading.labels import is_pandas, unique_labels
 from .._reading.space import Space
 from .._support.linalg import chunks, column_dots, dense, occurring
-from .._support.memory import require
 from .._support.types import EPS, TINY, Array
 from .constraints import Constraint, Written
 from .correlation import Correlation, Pairs, given_variances
 from .input_matrix import InputMatrix
 from .options import Options
 from .statement import Group, Statement
+
+_FEW_VECTORS = 60  # so many cost less than solving a second time would
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +35,36 @@ class ConstraintSet:
     noise: Array  # the rounding error in each value
     offset: Array  # what the parts of G that are kept aside, such as a skew part, add to each value
     units: Array  # of each bound as it was stated: the held deviations, for a correlation
+    idle: Array | None = None  # which bounds are left out of the solve, as they seem slack
 
     @property
     def space(self) -> Space:
         return self.statement.space
+
+    @property
+    def working(self) -> Box:
+        """The box without the idle bounds."""
+        box, idle = self.box, False if self.idle is None else self.idle
+        return replace(
+            box, lower=np.where(idle, -np.inf, box.lower), upper=np.where(idle, np.inf, box.upper)
+        )
+
+    def with_slack_idle(self) -> "ConstraintSet":
+        """Leave out the bounds on vectors that G meets, if those are most of the vectors."""
+        on_vectors = (
+            self.A.total(lambda part: np.diff(part.coefficients.indptr) * (part.frame is not None))
+            > 0
+        )
+        idle = on_vectors & (self.box.room(self.initial) > 0)
+        is_worth = idle.sum() > max(_FEW_VECTORS, (on_vectors & ~idle).sum())
+        return replace(self, idle=idle) if is_worth else self
+
+    def with_more_working(self, values: Array) -> "ConstraintSet":
+        """Take in the idle bounds that these values break, and the tightest of the others."""
+        assert self.idle is not None
+        room, idle = np.where(self.idle, self.box.room(values), np.inf), self.idle.copy()
+        idle[np.argsort(room)[: 2 * np.count_nonzero(room < 0) + _FEW_VECTORS // 2]] = False
+        return replace(self, idle=idle)
 
     def about(self, part: Operator) -> "ConstraintSet":
         """The same constraints, on one part of G while the rest is kept aside."""
@@ -74,10 +101,6 @@ def read_constraints(
 ) -> ConstraintSet:
     """`diagonal` is G's, or an estimate of it. `as_vectors` is for `Correlation._pairs`."""
     statement, parts, asked = _written(as_list(constraints), given, as_vectors=as_vectors)
-    if options.update is None:  # which needs no Gram matrix of the vectors
-        rank = sum(part.rank for part in parts)
-        remedy = "Constraints on single entries are cheaper as Diagonal or Entries."
-        require(40 * rank**2, options.memory, f"Working with {rank:,} constraint vectors", remedy)
     A = ConstraintMap.stack(G.n, parts)
     A = replace(A, parts=tuple(part.deduplicated() for part in A.parts))
     measured = (_measure(part, G, diagonal) for part in A.parts)

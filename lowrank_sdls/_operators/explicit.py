@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
-from .._support.fill import Ordering, affordable_ordering
+from .._support.fill import Ordering, affordable_ordering, envelope, is_expander
 from .._support.linalg import (
     Columns,
     are_few_pairs,
@@ -26,6 +27,8 @@ from .strips import compact, kernel_for, sparse_times
 _SPARSE_CHUNK = 2**22  # nonzeros in one product
 _WORTH_THREADS = 300_000  # multiplications in one product
 _WORK_PER_NONZERO, _TALLEST = 3000, 1500  # a factorisation within these is cheaper than a probe
+_FREE, _ORDERING_COST = 1000, 5000  # in products: what any solve takes, and a minimum degree order
+_QUICKLY_ORDERED = 500_000  # nonzeros
 
 
 def stored(matrix: Matrix) -> Operator:
@@ -108,12 +111,47 @@ class Sparse(Operator):
     def largest_row_sum(self) -> float:
         return float(abs(self.matrix).sum(axis=1).max())
 
+    def ordering(self, spent: float) -> Ordering | None:
+        """For a factorisation, if ordering and factorising cost no more than `spent` products."""
+        is_due = spent >= _ORDERING_COST or self.matrix.nnz <= _QUICKLY_ORDERED or self._is_narrow
+        if not is_due or self._ordering is None:
+            return None
+        cost = self._ordering.work / self.matrix.nnz
+        return self._ordering if cost <= min(max(spent, _FREE) / 3, _WORK_PER_NONZERO) else None
+
     @cached_property
-    def ordering(self) -> Ordering | None:
-        """For a factorisation, if that would cost no more than a few thousand products."""
-        ordering = affordable_ordering(self.matrix, np.inf, _TALLEST)
-        allowed = _WORK_PER_NONZERO * self.matrix.nnz
-        return ordering if ordering is not None and ordering.work <= allowed else None
+    def components(self) -> Array:
+        """The label of each row's connected component."""
+        return np.asarray(connected_components(self.matrix, directed=False)[1])
+
+    @cached_property
+    def fills_in(self) -> bool:
+        """Whether it is plain, without an ordering, that no factorisation will do."""
+        return is_expander(self.matrix, _TALLEST)
+
+    @cached_property
+    def _is_narrow(self) -> bool:
+        return bool(np.sum(self._banded[1] ** 2.0) <= _FREE * self.matrix.nnz)
+
+    @cached_property
+    def _banded(self) -> tuple[Array, Array]:
+        order = reverse_cuthill_mckee(self.matrix, symmetric_mode=True)
+        return order, envelope(self.matrix, order)
+
+    @cached_property
+    def local(self) -> tuple[Array | slice, "Sparse"]:
+        """An order that keeps a row's neighbours near it in memory, and the matrix in it."""
+        order, reach = self._banded
+        if (
+            reach.mean() > self.n / 8
+            or 2 * reach.mean() > envelope(self.matrix, np.arange(self.n)).mean()
+        ):
+            return slice(None), self
+        return order, Sparse(sp.csr_array(self.matrix[order][:, order]).sorted_indices())
+
+    @cached_property
+    def _ordering(self) -> Ordering | None:
+        return None if self.fills_in else affordable_ordering(self.matrix, np.inf, _TALLEST)
 
     def entries(self, rows: Array, cols: Array) -> Array:
         return dense(self.matrix[rows, cols]) if rows.size else np.empty(0)

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._support.batches import Batches, flatten, stacked_eigh
+from .._support.limits import LARGEST_GROUP
 from .._support.threads import bands, parallel_map
 from .._support.types import Array, Matrix
 from .base import Operator, Split
@@ -45,28 +47,56 @@ class SparseParts:
             return None
         return None if kernel_for(parts.sparse.matrix) is None else parts
 
+    def rotated(self) -> tuple[Matrix, Split]:
+        """An orthogonal Q, and QᵀAQ as diagonal plus low rank. The components must be small."""
+        label = self.sparse.components
+        batches = Batches.of_groups(label, np.ones(label.max() + 1, bool))
+        places, values = batches.positions(), np.empty(label.size)
+        spectra = batches.map(stacked_eigh, Sparse(self.matrix()).entries(*places))
+        values[flatten(list(batches.members))] = flatten([pair[0] for pair in spectra])
+        Q = sp.csr_array((flatten([pair[1] for pair in spectra]), places), (label.size,) * 2)
+        return Q, Split(
+            values, tuple(Q.T @ factor for factor in self.rest.factors), self.rest.cores
+        )
+
     def matrix(self, shift: Array | float = 0.0) -> Matrix:
         """All but the factors, as a CSR array."""
         diagonal = self.rest.diagonal.astype(self.sparse.matrix.dtype) + shift
         return sp.csr_array(self.sparse.matrix + sp.diags_array(diagonal))
 
 
+def linked_parts(operator: Operator) -> SparseParts | None:
+    """The parts of a factor model whose specific part links the variables only in small groups."""
+    parts = SparseParts.of(operator)
+    return parts if parts and np.bincount(parts.sparse.components).max() <= LARGEST_GROUP else None
+
+
 class StripOperator:
-    """Sparse plus low rank, ready to multiply strips. With a `basis`, that is projected out."""
+    """Sparse plus low rank, ready to multiply strips. With a `basis`, that is projected out.
+
+    The rows of a strip stand in `order`.
+    """
 
     def __init__(self, parts: SparseParts, basis: Array | None) -> None:
         self.kernel, self._report = kernel_for(parts.sparse.matrix), parts.report
-        sparse = Sparse(parts.matrix()) if parts.rest.diagonal.any() else parts.sparse
+        self.order, sparse = parts.sparse.local
+        if parts.rest.diagonal.any():
+            sparse = Sparse(
+                SparseParts(
+                    sparse, Split(parts.rest.diagonal[self.order], (), ()), parts.report
+                ).matrix()
+            )
         matrix, self._arrays = sparse.matrix, sparse.compact
         self._bands = bands(matrix.indptr)
         terms = [
             Factored(factor, core).in_use(matrix.dtype)
             for factor, core in zip(parts.rest.factors, parts.rest.cores, strict=True)
         ]
+        terms = [Factored(term.factor[self.order], term.core) for term in terms]
         self._dense = [(t.factor, t.core) for t in terms if not sp.issparse(t.factor)]
         self._sparse = [(t.factor, t.core) for t in terms if sp.issparse(t.factor)]
         basis = np.empty((matrix.shape[0], 0)) if basis is None else basis
-        self._basis = np.require(basis, matrix.dtype, ["C", "W"])
+        self._basis = np.require(basis[self.order], matrix.dtype, ["C", "W"])
 
     def multiply(self, given: Array, out: Array, columns: int, *, alone: bool) -> None:
         """`columns` of the strip are in use. One that runs `alone` shares its rows out."""

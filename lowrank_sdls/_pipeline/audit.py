@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from .._core.driver import Outcome
-from .._core.monitor import Halt
+from .._core.monitor import Halt, Status
 from .._operators import Diag, Factored, Operator, Resolvents, add
 from .._operators.norms import entrywise, frobenius
 from .._presolve.scales import own_rtol, variable_sizes
@@ -47,6 +47,15 @@ class Audit:
         """A sentence on the first promise that X breaks, if any."""
         checks = self.missed_constraint, self._cancels, self._below_floor, self._off_optimum
         return next((why for check in checks if (why := check())), None)
+
+    @property
+    def breaks_idle_bounds(self) -> bool:
+        constraints, rtol = self.call.constraints, self.call.options.rtol
+        if constraints.idle is None or self.outcome.status is not Status.CONVERGED:
+            return False
+        return bool(
+            np.any(constraints.box.violation(self.draft.values)[constraints.idle] > rtol / 4)
+        )
 
     def missed_constraint(self) -> str | None:
         violations = self.call.constraints.box.violation(self.draft.values)

@@ -1,6 +1,7 @@
 """Estimating how many eigenvalues will be negative, which decides between the routes."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,6 +20,7 @@ from .._spectrum.estimates import (
 )
 from .._spectrum.ldl import diagonalise_as_is
 from .._support.limits import BYTES_PER_PAIR, DENSE_BYTES, MINUTES_OF_DENSE, MOST_PAIRS
+from .._support.threads import own_threads
 from .._support.types import fits_float32
 
 _FEW = 100
@@ -31,22 +33,40 @@ def capacity(problem: Problem) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Negatives:
-    """Counts of the eigenvalues below −τ. Each is taken once, when it is first asked for."""
+    """Counts of the eigenvalues below −τ. Each is taken once, when it is first asked for.
+
+    Unless `thorough`, a large problem gets one short look, and is then left to the iteration.
+    """
 
     problem: Problem
+    thorough: bool = False
 
     @cached_property
     def in_g(self) -> int:
-        return count_negatives(self.problem.G, self.problem)
+        return self._count(self.problem.G)
 
     @cached_property
     def expected(self) -> int:
         """In W, at the multipliers that ignore the cone."""
         problem, y = self.problem, self.problem.start_without_cone
         if y.any() and not problem.A.is_low_rank:
-            return count_negatives(problem.shifted(y), problem)
+            return self._count(problem.shifted(y))
         pushed = problem.A.adjoint(-y).negative_bound() or 0  # which leaves only G's to count
         return min(pushed + (problem.negatives or 0 if self._bounded else self.in_g), problem.G.n)
+
+    def _count(self, W: Operator) -> int:
+        return (
+            count_negatives(W, self.problem)
+            if self.thorough or W.n < MINUTES_OF_DENSE
+            else count_negatives(W, self.problem, False)
+        )
+
+    def recount(self) -> int:
+        return self._thorough.expected if self.problem.G.n >= MINUTES_OF_DENSE else 0
+
+    @cached_property
+    def _thorough(self) -> "Negatives":
+        return self if self.thorough else Negatives(self.problem, True)
 
     @property
     def _bounded(self) -> bool:
@@ -62,7 +82,7 @@ class Negatives:
         )
 
 
-def count_negatives(W: Operator, problem: Problem) -> int:
+def count_negatives(W: Operator, problem: Problem, thorough: bool = True) -> int:
     """Look until it is plain whether the count is large or small, or looking gets costly.
 
     Lanczos cannot see eigenvalues that are tiny beside ‖W‖₂. Scaling the variables to one size,
@@ -83,9 +103,11 @@ def count_negatives(W: Operator, problem: Problem) -> int:
         norm = spectral_norm(W, problem.rng)
     many = min(capacity(problem), n // 12)
     affordable = n < MINUTES_OF_DENSE and DENSE_BYTES * n**2 <= problem.memory
-    for found in _looks(W, tau, norm, problem.rng, affordable):
-        if found.at_least > many or found.at_most <= many:
-            return found.negatives
+    with own_threads() if W.is_sparse else nullcontext():
+        for found in _looks(W, tau, norm, problem.rng, affordable):
+            is_few = not thorough and found.negatives <= many / 4
+            if is_few or found.at_least > many or found.at_most <= many:
+                return found.negatives
     if affordable and not W.is_external:
         return count_by_factorising(add(W, Diag(np.full(n, tau))).assembled())
     return found.negatives if affordable else found.at_least

@@ -56,7 +56,9 @@ class Attempt:
 
     @property
     def failed_its_audit(self) -> bool:
-        return self.status is not self.outcome.status and self.audit.failure != OUT_OF_TIME
+        if self.status is self.outcome.status:
+            return False
+        return self.audit.failure != OUT_OF_TIME and not self.audit.breaks_idle_bounds
 
 
 Retry: TypeAlias = Callable[[Task], Attempt]

@@ -1,10 +1,9 @@
 """What a solver is, and the steps that it may make its own.
 
-`Solver` itself is the general one. It leaves the standard problem to the first `Route` that offers
-a `Plan`. An option that changes the problem, such as a form for X, selects a subclass instead.
+`Solver` itself is the general one. It leaves the standard problem to the `Route` with the quickest
+`Plan`. An option that changes the problem, such as a form for X, selects a subclass instead.
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -37,6 +36,7 @@ from .draft import Draft, draft_of
 from .earlier_result import warm_start_from
 from .negatives import Negatives
 
+_QUICK = 1.0  # seconds; a plan that is sure to take less is not worth comparing
 _QUICK_SPAN = 40  # vectors or variables, on which a solve takes hundredths of a second
 
 
@@ -57,6 +57,7 @@ class Solver:
     route: ClassVar[str] = ""  # the name in the result, if it has a method of its own
     always_valid: ClassVar[bool] = False  # whether X is PSD even if the run is cut short
     takes_entries: ClassVar[bool] = True  # if not, a correlation of assets is one of unit vectors
+    pays_for_each_vector: ClassVar[bool] = True  # if so, slack bounds wait outside a working set
     retries_finely: ClassVar[bool] = True  # whether finer rounding levels can mend a failed audit
 
     def __init__(self, call: Call, table: Table) -> None:
@@ -118,11 +119,25 @@ class Solver:
         return method.objection(problem)
 
     def plan(self, task: "Task") -> "Plan":
-        return next(plan for route in task.routes if (plan := route.plan(task)) is not None)
+        """The quickest plan that fits in memory, which is told what the next best would take."""
+        plans: list[Plan] = []
+        for plan in filter(None, (route.plan(task) for route in task.routes)):
+            is_quick = plan.seconds < _QUICK and plan.refusal is None and plan.against is None
+            if plan.is_settled or (is_quick and not plans):
+                return plan
+            plans.append(plan)
+        fitting = sorted(
+            (plan for plan in plans if plan.refusal is None), key=lambda plan: plan.seconds
+        )
+        best, *others = fitting or [min(plans, key=lambda plan: plan.memory)]
+        return (
+            replace(best, run=best.against(others[0].seconds)) if others and best.against else best
+        )
 
     def preview(self) -> tuple["Task", "Plan"]:
         """What `diagnose` reports on."""
         task = self.prepare()
+        vars(task).update(negatives=Negatives(task.low_rank, thorough=True))
         return task, self.plan(task)
 
     def audits(self, form: StandardForm, outcome: Outcome) -> Iterator[Audit]:
@@ -170,7 +185,7 @@ class Route(ABC):
 
     @abstractmethod
     def plan(self, task: "Task") -> "Plan | None":
-        """How it would solve the task, or None to leave it to the routes further down."""
+        """How it would solve the task, or None if it does not apply."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,8 +196,11 @@ class Plan:
     reason: str
     memory: float  # bytes at the peak, beyond what the call holds anyway
     run: Callable[[Monitor], Outcome]  # holds whatever planning found out
-    seconds: float = math.inf  # on two cores and to a factor of three, where routes compete
+    seconds: float = 0.0  # on two cores and to a factor of three, where routes compete
     refusal: str | None = None  # why it cannot run, and what to do instead
+    is_settled: bool = False  # whether the options call for it, or no other plan can be better
+    against: Callable[[float], Callable[[Monitor], Outcome]] | None = None
+    """If `seconds` rests on a guess: a run that gives way to a rival of this many seconds."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,16 +247,13 @@ class Task:
 
     @cached_property
     def low_rank(self) -> Problem:
-        """The problem with constraints on few entries as low-rank ones, unless it is large and
-        sparse: its components and its count are easier to see without."""
-        G = self.problem.G
-        is_sparse = G.n > SMALL and G.is_sparse
-        return self.problem if is_sparse else self.problem.low_rank_if_small()
+        """The problem with constraints on few entries as low-rank ones."""
+        return self.problem.low_rank_if_small()
 
     def after(self, route: str, setback: str = "") -> "Task":
-        """The task as the routes further down see it, once this one has given up."""
-        place = [each.name for each in self.routes].index(route)
-        rest = replace(self, routes=self.routes[place + 1 :], setback=setback)
+        """The task as the other routes see it, once this one has given up."""
+        others = tuple(each for each in self.routes if each.name != route)
+        rest = replace(self, routes=others, setback=setback)
         vars(rest).update(low_rank=self.low_rank, negatives=self.negatives)  # what has been learnt
         return rest
 
@@ -250,7 +265,7 @@ class Task:
     @property
     def dense_seconds(self) -> float:
         """About seven eigendecompositions."""
-        return 1e-9 * self.problem.G.n**3
+        return 1e-9 * self.problem.G.n**3 + seconds_on_entries(self.problem)
 
     @property
     def dense_fits(self) -> bool:
@@ -276,3 +291,8 @@ class Task:
     @cached_property
     def negatives(self) -> Negatives:
         return Negatives(self.low_rank)
+
+
+def seconds_on_entries(problem: Problem) -> float:
+    """What constraints on entries add to one solve by Newton's method, as measured."""
+    return 0.0 if (part := problem.A.on_entries) is None else 5e-6 * part.rows.size

@@ -26,7 +26,7 @@ _PARALLEL = 1e-13  # the angle that rounding leaves between multiples of one con
 
 
 def presolve(constraints: ConstraintSet, at_floor: Array, rtol: float) -> Presolved:
-    box, m = constraints.box.shifted(-at_floor), constraints.A.m
+    box, m = constraints.working.shifted(-at_floor), constraints.A.m
     box = Box(box.lower, box.upper, box.lower_size.copy(), box.upper_size.copy())
     found = Presolved(box, np.tile(np.arange(m), (2, 1)), np.ones((2, m)), [], np.zeros(m))
     _zero_variances(constraints, found, at_floor)

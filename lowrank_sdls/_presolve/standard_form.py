@@ -19,6 +19,7 @@ from .._operators import Dense, Diag, Operator, add, with_shared_factors
 from .._spectrum.estimates import spectral_norm
 from .._support.eigen import is_graded
 from .._support.linalg import symmetrized
+from .._support.memory import require
 from .._support.types import EPS, Array, Matrix
 from .faces import Confinement, Face
 from .findings import FLOOR_TAKES_PART, Contradiction, Presolved
@@ -133,6 +134,9 @@ def standardize(
     box = presolved.whole_box
     kept = np.flatnonzero(live & (np.isfinite(box.lower) | np.isfinite(box.upper)))
     A, norms = A if kept.size == A.m else A.take(kept), norms[kept]
+    remedy = "Constraints on single entries are cheaper as Diagonal or Entries."
+    rank = sum(part.width for part in A.parts if part.frame is not None and constraints.A.frames)
+    require(40 * rank**2, options.memory, f"Working with {rank:,} constraint vectors", remedy)
     box, initial = box.take(kept).scaled(1 / norms), initial[kept] / norms
     needed = np.abs(box.clip(initial) - initial).max(initial=0.0)
     norm = max(spectral_norm(unprojected, options.rng), np.abs(diagonal).max(), needed) or 1.0

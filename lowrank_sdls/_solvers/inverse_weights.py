@@ -61,7 +61,9 @@ class InverseWeights(Solver):
                 "model. Otherwise pass weights=1/variances."
             )
         self._A = A = _on_vectors(call.constraints.A)
-        self._memory = 14.0 * A.n * A.rank + 100.0 * A.rank**2
+        idle = call.constraints.idle
+        self._working = A if idle is None else A.take(np.flatnonzero(~idle))
+        self._memory = 14.0 * A.n * self._working.rank + 100.0 * A.rank * self._working.rank
         remedy = "Use fewer constraint vectors, or raise max_memory."
         require(self._memory + call.held, call.options.memory, "weights='inverse'", remedy)
 
@@ -77,12 +79,18 @@ class InverseWeights(Solver):
     @cached_property
     def inner(self) -> Call:
         call, A, share = self.call, self._A, _share_of_g(self.call)
-        U = A.frames[0] if A.frames else np.zeros((A.n, 1))
+        U = self._working.frames[0] if self._working.frames else np.zeros((A.n, 1))
         self._product = call.G.matmat(dense(U))
         gram = symmetrized(cross(U, self._product))
         self._whitening, coordinates = _whitened(gram, 16 * EPS * (abs(call.diagonal) @ (U * U)))
         size, rtol = len(coordinates), call.options.rtol
-        A, box = A.seen_in(size, lambda _: coordinates), call.constraints.box
+        constraints, identity = call.constraints, Dense(np.eye(size))
+        if constraints.idle is None:
+            constraints = replace(constraints, A=A.seen_in(size, lambda _: coordinates))
+        else:  # an idle vector has a part off the span, which stays as it is
+            seen = self._whitening.T @ cross(self._product, A.frames[0])
+            constraints = replace(constraints, A=A.seen_in(size, lambda _: seen)).about(identity)
+        A, box = constraints.A, constraints.working
         excludes_zero = box.violation(np.zeros(A.m)) > rtol / 2
         if (stuck := np.flatnonzero((A.norms() == 0) & excludes_zero)).size:
             raise ValueError(
@@ -92,13 +100,13 @@ class InverseWeights(Solver):
             )
         if call.constraints.fixed_diagonal is not None:  # X will be scaled to it
             rtol = max(rtol / 1e3, min(rtol, 1e-12))
-        identity, floor = Dense(np.eye(size)), Diag(np.full(size, share))
+        floor = Diag(np.full(size, share))
         return replace(
             call,
             given=InputMatrix(Space(size), identity),
             G=identity,
             diagonal=np.ones(size),
-            constraints=replace(call.constraints, A=A),
+            constraints=constraints,
             options=replace(call.options, floor=floor, assume_psd=False, rtol=rtol),
         )
 

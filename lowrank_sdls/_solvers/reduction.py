@@ -42,10 +42,6 @@ class ReductionRoute(Route):
         if not rest.is_low_rank or size > 0.8 * n or memory > problem.memory:
             return None
         seconds = (10 * n * size**2 + 100 * size**3) / FLOPS
-        if seconds > 1 and problem.negatives == 0 and problem.A.is_low_rank:
-            other = task.after(self.name).plan()
-            if other.refusal is None and other.seconds < seconds:
-                return None
         reason = (
             f"G − floor is a multiple of I plus low rank, which leaves a problem of size {size}"
         )

@@ -33,7 +33,7 @@ TABLE = Table(
         EntryWeights,
         Solver,
     ),
-    # The first to offer a plan is taken, and the last always offers one.
+    # Exact simplifications come first, and the last always offers a plan.
     routes=(
         ReductionRoute(),
         ComponentsRoute(),

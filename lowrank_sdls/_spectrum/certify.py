@@ -17,6 +17,7 @@ from .._support.types import EPS, TINY, Array
 from .krylov import probe, probe_from
 from .ldl import diagonalise
 
+_BEFORE_FACTORISING = 800  # steps of a probe, which cost about as much
 _LOOK, _LOOK_FACTORS = 32, 600
 """Products in a short look, which find an eigenvalue a few hundredths of the spectrum's width below
 zero; and the factors for which a count costs as much."""
@@ -60,32 +61,43 @@ def certify(
         if coefficients is not None:
             directions = split.columns.times(coefficients) / (split.diagonal + notice)[:, None]
             return np.asarray(directions / column_norms(directions))
-    if (verdict := _by_factorising(operator, notice, memory)) is not None:
+    if (verdict := _by_factorising(operator, notice, memory, 0)) is not None:
         return verdict
     fits = operator.is_dense and 16 * n**2 <= memory
     if fits and has_cholesky(operator, notice):
         return Evidence("proved", "a Cholesky factorisation")
-    directions, clear = probe(operator, tau, notice, rng)
+    parts = SparseParts.of(operator) if memory and n > FORMABLE else None
+    may_factorise = parts is not None and not parts.sparse.fills_in
+    directions, clear = probe(
+        operator, tau, notice, rng, _BEFORE_FACTORISING if may_factorise else None
+    )
+    if may_factorise and not (directions.size or clear):
+        if (verdict := _by_factorising(operator, notice, memory, np.inf)) is not None:
+            return verdict
+        directions, clear = probe(operator, tau, notice, rng)
     if directions.size:
         return directions
     return BY_PROBE if clear else _PROBE_UNFINISHED
 
 
 def factorable(
-    operator: Operator, tau: float, memory: float
+    operator: Operator, tau: float, memory: float, spent: float = 0
 ) -> tuple[SparseParts, Ordering] | None:
     """The parts and an order, if the operator is sparse plus low rank with little fill, and the
-    rounding of a factorisation is well below tau."""
+    rounding of a factorisation is well below tau. The more products have been `spent`, the more
+    fill is worth it."""
     parts = SparseParts.of(operator) if operator.n > FORMABLE else None
-    if parts is None or (ordering := parts.sparse.ordering) is None:
+    if parts is None or not memory or (ordering := parts.sparse.ordering(spent)) is None:
         return None
     rounding = EPS * (parts.sparse.largest_row_sum + np.abs(parts.rest.diagonal).max())
     fits = 8 * ENTRY_BYTES * ordering.entries <= memory  # a preconditioner keeps several
     return (parts, ordering) if fits and tau > 100 * rounding else None
 
 
-def _by_factorising(operator: Operator, tau: float, memory: float) -> Evidence | Array | None:
-    if (found := factorable(operator, tau, memory)) is None:
+def _by_factorising(
+    operator: Operator, tau: float, memory: float, spent: float
+) -> Evidence | Array | None:
+    if (found := factorable(operator, tau, memory, spent)) is None:
         return None
     parts, ordering = found
     most = min(MOST_FACTORS, int(memory / (64 * operator.n)))

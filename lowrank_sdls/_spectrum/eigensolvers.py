@@ -19,7 +19,8 @@ from .basis import Basis
 from .krylov import probe_from
 from .ritz import Ritz, jacobi_davidson
 
-_SHORT_PROBE = 26  # steps in a probe that looks only for clearly negative eigenvalues
+_WORTH_RECOUNTING = 100  # pairs; by then the iteration has cost as much
+SHORT_PROBE = 26  # steps in a probe that looks only for clearly negative eigenvalues
 
 
 class TooManyNegatives(Exception):
@@ -40,6 +41,7 @@ class Search:
     single: bool  # whether float32 resolves the low end of this spectrum
     rng: np.random.Generator
     libraries: set[str] = field(default_factory=set)  # those outside NumPy that have run
+    recount: Callable[[], int] = lambda: 0  # a costly estimate of how many there are in all
 
     @property
     def rounding(self) -> float:
@@ -55,6 +57,8 @@ class Search:
         return (operator, float) if rough is None else (rough, np.float32)
 
     def admit(self, count: int) -> None:
+        if _WORTH_RECOUNTING < count <= self.capacity:
+            count = max(count, self.recount())
         if count > self.capacity:
             raise TooManyNegatives(count)
 
@@ -98,12 +102,12 @@ def negative_part(
     return NegativePart(ritz, False)
 
 
-def short_probe(operator: Operator, width: int, search: Search) -> Array:
+def short_probe(operator: Operator, width: int, search: Search, steps: int = SHORT_PROBE) -> Array:
     """Negative directions from a short probe. Finding none proves nothing."""
     operator, dtype = search.roughly(operator)
     starts: Array = search.rng.standard_normal((operator.n, width)).astype(dtype)
     tau = search.tau if dtype is float else max(search.tau, 1e-5 * search.norm)
-    steps = _SHORT_PROBE // (2 if operator.is_dense else 1)  # dense products are costly
+    steps //= 2 if operator.is_dense else 1  # dense products are costly
     return probe_from(operator, tau, starts, lambda _: 1e-4, steps).directions
 
 

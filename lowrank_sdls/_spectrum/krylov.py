@@ -66,7 +66,11 @@ def conjugate_gradients(
                 goal(step) ** 2 >= 1 / history if callable(goal) else squares <= goal[live] ** 2
             )
             if (ended := reached | negative | (step == steps)).any():
-                found = np.where(negative, block.columns(p), block.columns(x))
+                found = (
+                    np.where(negative, block.columns(p), block.columns(x))
+                    if negative.any()
+                    else block.columns(x)
+                )
                 out.columns[:, live[ended]] = found[:, ended]
                 out.converged[live[reached & ~negative]] = out.indefinite[live[negative]] = True
                 scalars: tuple[Array, ...] = live, squares, history, divisor, trend
@@ -102,7 +106,13 @@ def miss_chance(steps: int) -> float:
     return _STRICT_MISS if steps < _PATIENCE else _LENIENT_MISS
 
 
-def probe(operator: Operator, tau: float, notice: float, rng: np.random.Generator) -> Probe:
+def probe(
+    operator: Operator,
+    tau: float,
+    notice: float,
+    rng: np.random.Generator,
+    steps: int | None = None,
+) -> Probe:
     """Rule out eigenvalues below −tau from a random start, and report any met below −notice.
 
     Those are ruled out as well if a short run can do it.
@@ -117,7 +127,9 @@ def probe(operator: Operator, tau: float, notice: float, rng: np.random.Generato
         quick = probe_from(operator, notice, start, goal, _PATIENCE - 1)
         if quick.clear or quick.directions.size:
             return quick
-    return probe_from(operator, notice, start, goal, longest_probe(operator.n), tau - notice)
+    return probe_from(
+        operator, notice, start, goal, steps or longest_probe(operator.n), tau - notice
+    )
 
 
 def probe_from(

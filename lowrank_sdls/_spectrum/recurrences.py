@@ -84,7 +84,7 @@ class _Strip:
         self._a, self._b, self._dots = (strip(1, start.dtype) for _ in range(3))
 
     def new(self, columns: Array) -> Array:
-        return strip_of(columns)
+        return strip_of(columns[self._operator.order])
 
     def multiply(self, x: Array, out: Array) -> None:
         self._operator.multiply(x, out, self._live.size, alone=self._alone)
@@ -101,7 +101,9 @@ class _Strip:
         self._operator.kernel.combine(self._a, x, self._b, y, other, self._dots)
 
     def columns(self, block: Array) -> Array:
-        return block[:, self._live]
+        out = np.empty((len(block), self._live.size), block.dtype)
+        out[self._operator.order] = block[:, self._live]
+        return out
 
     def keep(self, kept: Array, *blocks: Array) -> list[Array]:
         self._live, self._a[:], self._b[:] = self._live[kept], 0, 0

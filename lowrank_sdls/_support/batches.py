@@ -33,6 +33,14 @@ class Batches:
             members += [alike[part] for part in chunks(len(alike), size**2, 2**17)]
         return cls(tuple(members))
 
+    @classmethod
+    def of_groups(cls, label: Array, chosen: Array) -> "Batches":
+        """`label` gives each index its group, and `chosen` says which groups are blocks."""
+        indices = np.flatnonzero(chosen[label])
+        return cls.of(
+            indices[np.argsort(label[indices], kind="stable")], np.bincount(label)[chosen]
+        )
+
     def positions(self) -> tuple[Array, Array]:
         """The row and column of each entry of a flat array."""
         rows = [np.repeat(batch, batch.shape[1]) for batch in self.members]

@@ -29,9 +29,7 @@ class Ordering(NamedTuple):
 def affordable_ordering(pattern: Matrix, memory: float, tallest: int = TALLEST) -> Ordering | None:
     """A fill-reducing order for a symmetric pattern, or None if L would be too large."""
     links = sp.csr_array(pattern, dtype=bool)
-    if links.nnz > _MOST_NONZEROS:
-        return None
-    if links.shape[0] > max(tallest, 2 * _CELLS) and _fill_if_expander(links) > tallest:
+    if links.nnz > _MOST_NONZEROS or is_expander(links, tallest):
         return None
     try:
         order, counts = interruptibly(lambda: _counted(links))
@@ -40,6 +38,22 @@ def affordable_ordering(pattern: Matrix, memory: float, tallest: int = TALLEST) 
     if counts.max() > tallest or ENTRY_BYTES * counts.sum() > memory:
         return None
     return Ordering(order, float(counts.sum()), float(counts @ counts))
+
+
+def is_expander(pattern: Matrix, tallest: int) -> bool:
+    is_large = pattern.shape[0] > max(tallest, 2 * _CELLS)
+    return is_large and _fill_if_expander(sp.csr_array(pattern, dtype=bool)) > tallest
+
+
+def envelope(pattern: Matrix, order: Array) -> Array:
+    """How far back each row reaches in this order. The squares bound Cholesky's multiplications."""
+    place, rows, reach = (
+        np.argsort(order),
+        np.flatnonzero(np.diff(pattern.indptr)),
+        np.zeros(order.size),
+    )
+    reach[rows] = place[rows] - np.minimum.reduceat(place[pattern.indices], pattern.indptr[rows])
+    return np.maximum(reach, 0.0)
 
 
 def for_superlu(matrix: Matrix) -> Any:
@@ -68,7 +82,7 @@ def _fill_if_expander(links: Matrix) -> float:
     if _counted(sp.csr_array(contracted))[1].max() < 0.55 * _CELLS:
         return 0.0
     crossings = np.bincount(listed.row, left != right)
-    share = np.interp(links.nnz / n, [3, 17], [0.0, 0.6])  # the diagonal counts as one
+    share = np.interp(links.nnz / n, [3, 4, 17], [0.0, 0.12, 0.6])  # the diagonal counts as one
     return float(share * crossings.sum() ** 2 / (crossings @ crossings))
 
 

@@ -8,6 +8,7 @@ DENSE_FOR_MODELS = 3000  # above this, diagonal plus low rank does not fall back
 MINUTES_OF_DENSE = 6000  # from here on, a dense solve takes minutes
 
 MOST_PAIRS = 2000  # negative eigenpairs that an iteration carries
+LARGEST_GROUP = 32  # of linked variables, that is decomposed as a block of its own
 MOST_FACTORS = 3000  # in an inertia count
 
 # Peak bytes for each entry.

@@ -110,7 +110,7 @@ def test_block_products_agree_with_pylops_and_take_no_columns():
     M, D = pylops.MatrixMult(rng.normal(size=(12, 12))), pylops.Diagonal(rng.normal(size=4), (3, 4))
     R, S = (
         pylops.Restriction((3, 4), [0, 3]),
-        pylops.aslinearoperator(aslinearoperator(band(12, 2, 1))),
+        pylops.aslinearoperator(aslinearoperator(band(12, 2.0, 1.0))),
     )
     for op in (
         2 * M.H @ D - pylops.Identity(12),

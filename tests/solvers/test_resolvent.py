@@ -280,3 +280,25 @@ def test_the_audit_need_not_count_again_on_a_tall_model(monkeypatch):
     monkeypatch.setattr("lowrank_sdls._pipeline.audit.certify_scaled", None)
     X = sdls.solve(G, sdls.Variance(book, equal=0.5 * book @ (G @ book)), method="subspace").X
     assert book @ (X @ book) == pytest.approx(0.5 * book @ (G @ book))
+
+
+@pytest.mark.parametrize("wish", ["kept", "floor", "block"])
+def test_linked_models_agree_with_the_dense_route(wish):
+    rng, n = np.random.default_rng(5), 460
+    groups = [rng.uniform(0.6, 0.97) * np.ones((size, size)) for size in rng.integers(1, 5, 400)]
+    links = sp.block_diag(groups, format="lil")[:n, :n]
+    links.setdiag(1.0)
+    scale = sp.diags_array(rng.uniform(0.3, 1, n))
+    G = sdls.FactorModel(rng.normal(0.2, 0.3, (n, 3)), sp.csr_array(scale @ links @ scale))
+    views = [sdls.Variance(1.0 * (rng.random((n, 3)) < 0.3), equal=[1.4, 0.5, 1], relative=True)]
+    views += [sdls.Diagonal(equal=1, relative=True)] * (wish != "floor")
+    views += [sdls.Correlation(*np.triu_indices(90, 1), lower=0.3)] * (wish == "block")
+    options = {"floor": 0.05 * (wish == "floor")}
+    with structured_route_first():
+        result = sdls.solve(G, views, **options)
+    dense = sdls.solve(G, views, method="newton", **options)
+    assert result.route == "diagonal-plus-low-rank" and "block diagonal" in result.message
+    assert result.distance == pytest.approx(dense.distance, rel=1e-6)
+    X = result.X.toarray()
+    assert np.linalg.norm(X - dense.X.toarray()) < 2e-3 * dense.distance
+    assert np.linalg.eigvalsh(X)[0] > options["floor"] - 1e-7

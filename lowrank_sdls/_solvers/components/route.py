@@ -19,7 +19,7 @@ from ..._core.monitor import Halt, Monitor, Status
 from ..._core.problem import Problem, Solution
 from ..._core.warm_start import WarmStart
 from ..._methods.newton import Newton
-from ..._operators import Diag, Factored, Operator, Sparse, add
+from ..._operators import Dense, Diag, Factored, Operator, Sparse, add
 from ..._pipeline.remedies import REMEDIES_FOR_A_PART, attempt
 from ..._pipeline.solver import Plan, Route, Task
 from ..._spectrum.certify import BY_EIGENVALUES, UNVERIFIED
@@ -59,7 +59,7 @@ class ComponentsRoute(Route):
         reason = f"the problem falls into {sizes.size:,} parts, the largest of size {sizes.max():,}"
         memory = max(piece.plan.memory for piece in pieces)
         run = partial(_solve, task.problem, pieces)
-        plan = task.within_memory(Plan(self.name, reason, memory, run))
+        plan = task.within_memory(Plan(self.name, reason, memory, run, is_settled=True))
         refusals = filter(None, (piece.plan.refusal for piece in pieces))
         return replace(plan, refusal=next(refusals, plan.refusal))
 
@@ -89,12 +89,20 @@ def _find_parts(problem: Problem) -> _Parts | None:
     """The components, if there are several and it pays to part them."""
     if problem.negatives == 0 and problem.A.is_low_rank:
         return None  # the subspace method has nothing to gain
-    G = problem.G.tosparse()
+    G = _around_empty_rows(problem.G) if problem.G.is_dense else problem.G.tosparse()
     if G is None or any(not sp.issparse(f) and f.all(axis=0).any() for f in problem.A.frames):
         return None
     graph = sp.block_array([[G, _supports(problem).T], [None, sp.csr_array((problem.A.m,) * 2)]])
     label, owner = np.split(connected_components(graph, directed=False)[1], [problem.G.n])
     return _Parts(label, owner, np.bincount(label)) if label.any() else None
+
+
+def _around_empty_rows(G: Operator) -> Matrix | None:
+    """A graph that joins all the rows of a dense G but the empty ones, if there are any."""
+    live = np.flatnonzero(G.matmat(np.random.default_rng(0).uniform(1, 2, (G.n, 1))))
+    if not 0 < live.size < G.n:
+        return None
+    return sp.csr_array((np.ones(live.size), (live, np.full(live.size, live[0]))), (G.n, G.n))
 
 
 def _supports(problem: Problem) -> Matrix:
@@ -123,7 +131,9 @@ def _solve(problem: Problem, pieces: list[_Piece], monitor: Monitor) -> Outcome:
         y[own], objective, bound = outcome.y, objective + outcome.objective, bound + outcome.bound
         noise += outcome.noise
         slacks += [] if outcome.evidence.slack is None else [outcome.evidence.slack]
-        corrections += _embedded(outcome.solution, part, unit_vectors(n, indices))
+        corrections += _embedded(
+            outcome.solution, part, unit_vectors(n, indices), problem.G.is_dense
+        )
         method = "subspace" if outcome.method == "subspace" else method
         evidence = min(evidence, outcome.evidence, key=lambda e: _WEAKEST_FIRST.index(e.level))
         if outcome.status is not Status.CONVERGED:
@@ -181,9 +191,12 @@ def _restricted(problem: Problem, indices: Array, own: Array) -> Problem:
     )
 
 
-def _embedded(solution: Solution, part: Problem, embedding: Matrix) -> Iterator[Operator]:
+def _embedded(
+    solution: Solution, part: Problem, embedding: Matrix, is_dense: bool
+) -> Iterator[Operator]:
     if solution.array is not None:
-        yield Sparse(sp.csr_array(solution.array - part.G.toarray())).congruent(embedding.T)
+        change = solution.array - part.G.toarray()
+        yield (Dense(change) if is_dense else Sparse(sp.csr_array(change))).congruent(embedding.T)
         return
     for term in solution.correction.terms():
         sparse = (
@@ -194,7 +207,7 @@ def _embedded(solution: Solution, part: Problem, embedding: Matrix) -> Iterator[
 
 def _merged(n: int, terms: list[Operator]) -> Operator:
     """One sparse term and one factored, however many components there were."""
-    out: list[Operator] = [Diag(np.zeros(n))]
+    out = [Diag(np.zeros(n)), *(term for term in terms if term.is_dense)]
     if listed := [m.tocoo() for term in terms if (m := term.tosparse()) is not None]:
         rows, cols, data = map(np.hstack, zip(*((*m.coords, m.data) for m in listed), strict=True))
         out.append(Sparse(sp.csr_array((data, (rows, cols)), shape=(n, n))))

@@ -26,6 +26,32 @@ _DIRECT = 1500  # missing pairs, up to which that system is factorised
 _MOST_STEPS, _MOST_CG_STEPS = 60, 500
 
 
+def by_regression(G: Array, free: Array) -> Array | None:
+    """A definite completion, if regressing each variable on its known neighbours gives one.
+
+    The variables are taken by maximum cardinality search. For a chordal pattern, such as blocks
+    that overlap, this gives the completion of greatest determinant whenever a definite one exists.
+    """
+    X, is_done, counts = G.copy(), np.zeros(len(G), bool), np.zeros(len(G))
+    while not is_done.all():
+        checkpoint()
+        first = int(np.argmax(np.where(is_done, -1, counts)))
+        alike = np.flatnonzero(~is_done & (free == free[first]).all(axis=1))
+        known, unknown = (
+            np.flatnonzero(is_done & ~free[first]),
+            np.flatnonzero(is_done & free[first]),
+        )
+        try:
+            np.linalg.cholesky(X[np.ix_(*[np.append(known, alike)] * 2)])
+        except np.linalg.LinAlgError:
+            return None
+        slopes = np.linalg.solve(X[np.ix_(known, known)], X[np.ix_(known, alike)])
+        X[np.ix_(unknown, alike)] = filled = X[np.ix_(unknown, known)] @ slopes
+        X[np.ix_(alike, unknown)] = filled.T
+        is_done[alike], counts = True, counts + alike.size * ~free[first]
+    return X
+
+
 def completed(X: Array, free: Array, A: ConstraintMap, box: Box) -> Array:
     """Change the PSD X where `free` is true off the diagonal, and keep A(X) in the box."""
     deviations = np.sqrt(np.maximum(X.diagonal(), 0.0))
@@ -38,6 +64,8 @@ def completed(X: Array, free: Array, A: ConstraintMap, box: Box) -> Array:
     A = A.congruent(sp.diags_array(deviations))
     start = X / units + np.diag(1.0 * ~is_live)
     gaps = _Gaps(start, rows, cols, A, box.shifted(-box.clip(values))).with_constraints_on_gaps()
+    if gaps.is_centre():
+        return X
     change = np.zeros(rows.size)
     for shift in _SHIFTS:
         goal = 1e-2 if shift > _SHIFTS[-1] else 1e-6
@@ -83,6 +111,18 @@ class _Gaps:
             return float(2 * np.log(np.linalg.cholesky(shifted).diagonal()).sum())
         except np.linalg.LinAlgError:
             return -np.inf
+
+    def is_centre(self) -> bool:
+        """Whether the start is definite, and its inverse zero at the gaps."""
+        if not np.isfinite(self._logdet(np.zeros(self.rows.size), 0.0)):
+            return False
+        inverse = np.linalg.inv(self.start)
+        scale = np.sqrt(np.abs(inverse.diagonal()))
+        return bool(
+            np.all(
+                np.abs(inverse[self.rows, self.cols]) <= 1e-11 * scale[self.rows] * scale[self.cols]
+            )
+        )
 
     def drawn_in(self, change: Array, shift: float) -> Array:
         """Towards the start, which is PSD, until well inside the shifted cone."""

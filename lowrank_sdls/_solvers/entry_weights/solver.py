@@ -1,5 +1,6 @@
 """The solver for `entry_weights`. Missing entries get the completion of greatest determinant."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -7,19 +8,21 @@ import numpy as np
 from ..._constraints import Box, ConstraintMap, Terms
 from ..._core.driver import Outcome
 from ..._core.dual_ascent import Method
-from ..._core.monitor import Monitor
-from ..._core.problem import Problem
+from ..._core.monitor import Monitor, Status
+from ..._core.problem import Problem, Solution
 from ..._input.constraint_set import ConstraintSet
 from ..._input.options import Options
 from ..._methods.newton import Newton
 from ..._methods.proximal_point import Subproblems, solve_weighted
+from ..._operators import Dense
 from ..._pipeline.call import Call
 from ..._pipeline.solver import Plan, Solver, Table, Task
 from ..._presolve.faces import Confinement
+from ..._spectrum.certify import BY_EIGENVALUES
 from ..._support.limits import WEIGHTED_BYTES
 from ..._support.linalg import dense
 from ..._support.types import Array, Matrix
-from .completion import completed
+from .completion import by_regression, completed
 
 
 class EntryWeights(Solver):
@@ -57,7 +60,23 @@ class EntryWeights(Solver):
         H, target = dense(task.options.entry_weights), task.form.unprojected.toarray()
         steps = Subproblems(problem, H, target, face and face.projector)
         complete = partial(_completed, problem, steps.squares == 0)
+        has_gaps = self.call.given.missing is not None and face is None
+        if has_gaps and (X := _exact_fit(problem, target, steps.squares == 0)) is not None:
+            X = complete(X)
+            if np.linalg.eigvalsh(X)[0] > problem.rounding:
+                found = Outcome.unsolved(problem, Status.CONVERGED, "newton")
+                return replace(
+                    found, solution=Solution(Dense(X - target), X), evidence=BY_EIGENVALUES
+                )
         return solve_weighted(steps, monitor, None if self.call.given.missing is None else complete)
+
+
+def _exact_fit(problem: Problem, target: Array, free: Array) -> Array | None:
+    """A valid X with all of G's weighted entries, if G has gaps and one is found at once."""
+    if not free.any() or free.diagonal().any() or (X := by_regression(target, free)) is None:
+        return None
+    values = problem.A.measure(Dense(X))
+    return X if problem.box.residual(values) <= problem.rounding else None
 
 
 def _check_missing(missing: Array, constraints: ConstraintSet, options: Options) -> None:

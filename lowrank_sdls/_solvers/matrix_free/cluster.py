@@ -10,7 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
+from scipy.linalg import eigh_tridiagonal, eigvalsh_tridiagonal
 
 from ..._core.problem import Point, Problem
 from ..._operators import Factored, Operator, add
@@ -26,11 +26,12 @@ from .schur import PartialPoint
 SHALLOW = 3e-3
 """Of ‖W‖₂. A short probe does not see eigenvalues that are closer to zero."""
 
-_LOOKS = 80, 350  # Lanczos steps
+_LOOKS, _SETTLED = (80, 350), 1.8  # Lanczos steps
 _GAIN = 1e3  # of a filter, on the eigenvalue zero over those beyond its edge
 _MOST_GAIN = 3e4  # on the least eigenvalue in one pass; float32 loses the others to more
 
 # Tuned for the fewest products on the sparse problems in benchmarks/. None affects a promise.
+_SPREAD = 4
 _LEAST_CLUSTER = 3  # eigenvalues around zero
 _FINE = 3e-9  # of ‖G‖₂
 _FIRST_LOOK = 6  # sweeps; y has settled by then, and the cluster with it
@@ -53,15 +54,27 @@ def find_cluster(operator: Operator, search: Search) -> Cluster | None:
         alpha, beta = lanczos_runs(operator, search.rng, min(steps, operator.n), dtype)
         rules = [eigh_tridiagonal(a, b[:-1]) for a, b in zip(alpha, beta, strict=True)]
         least, top = min(nodes[0] for nodes, _ in rules), max(nodes[-1] for nodes, _ in rules)
-        if abs(least) > SHALLOW * top:
+        halves = (
+            eigvalsh_tridiagonal(a[: a.size // 2], b[: a.size // 2 - 1])
+            for a, b in zip(alpha, beta, strict=True)
+        )
+        # Towards a cluster at zero, twice the steps would bring the least node four times nearer.
+        if abs(least) > SHALLOW * top or 0 < min(nodes[0] for nodes in halves) < _SETTLED * least:
             return None
-    edge = max(-least, top * (2.5 / steps) ** 2)  # so that a node or two fall inside
-    # Each rule's cumulative weights straddle the true count (Chebyshev, Markov, Stieltjes).
-    shares = [
-        np.interp(edge, nodes, np.cumsum(vectors[0] ** 2) - vectors[0] ** 2 / 2, left=0.0)
-        for nodes, vectors in rules
-    ]
-    return Cluster(min(least, 0.0), edge, 1.05 * top, round(operator.n * float(np.mean(shares))))
+    resolution = top * (2.5 / steps) ** 2  # so that a node or two fall inside
+
+    def count_below(level: float) -> int:
+        """Each rule's cumulative weights straddle the true count (Chebyshev, Markov, Stieltjes)."""
+        shares = [
+            np.interp(level, nodes, np.cumsum(vectors[0] ** 2) - vectors[0] ** 2 / 2, left=0.0)
+            for nodes, vectors in rules
+        ]
+        return round(operator.n * float(np.mean(shares)))
+
+    edge = max(-least, resolution)
+    if edge > 2 * resolution and count_below(edge) > _SPREAD * count_below(resolution):
+        return None  # they are stragglers below the bulk, and no denser around zero than elsewhere
+    return Cluster(min(least, 0.0), edge, 1.05 * top, count_below(edge))
 
 
 def cluster_basis(operator: Operator, cluster: Cluster, search: Search) -> Array:
@@ -100,7 +113,6 @@ class ClusterShift:
     def __init__(self, problem: Problem, search: Search) -> None:
         self._problem, self._search = problem, search
         self.edge: float | None = None  # the top of the cluster, if there is one
-        self.excess = np.zeros(problem.A.m)  # what the shift adds to the constraints' values
         self._lags = 0  # sweeps in which only y was behind; after two, the cluster shifts less
         self._next_look = _FIRST_LOOK
 
@@ -124,7 +136,8 @@ class ClusterShift:
         norm, ritz = self._problem.norm, point.ritz
         if self.edge is not None or sweeps < self._next_look:
             return False
-        unexplained = ritz.count - (inertia.made_negative(point.y) or 0)
+        pushed = inertia.made_negative(point.y) if self._problem.A.is_low_rank else 0
+        unexplained = ritz.count - (pushed or 0)
         shallow = int(np.count_nonzero(ritz.values[: ritz.count] > -SHALLOW * norm))
         is_fine = inertia.needs_probe and self._search.tau < _FINE * norm
         return is_fine or min(unexplained, shallow) >= _LEAST_CLUSTER
@@ -132,8 +145,7 @@ class ClusterShift:
     def may_look(self, sweeps: int) -> bool:
         """Whether this kind of problem allows a shift. The next look is put off either way."""
         problem, self._next_look = self._problem, 2 * sweeps + 2
-        is_apt = problem.A.is_low_rank and problem.G.split() is None
-        return is_apt and problem.G.n > FORMABLE
+        return problem.G.split() is None and problem.G.n > FORMABLE
 
     def gather(self, point: PartialPoint) -> Array | None:
         """The span of a cluster that is not yet in hand, if there is one."""

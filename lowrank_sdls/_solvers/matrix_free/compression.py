@@ -19,6 +19,7 @@ from scipy.linalg import lapack, solve_triangular
 from ..._core.infeasibility import Infeasible
 from ..._core.problem import Problem
 from ..._operators import Diag, Factored, add
+from ..._operators.parts import linked_parts
 from ..._spectrum.certify import negative_inertia
 from ..._spectrum.eigensolvers import restarted_lanczos
 from ..._support.eigen import eigh
@@ -45,6 +46,11 @@ def is_compressible(problem: Problem) -> bool:
 
 def predict(problem: Problem, start: Array | None) -> tuple[Array, Array] | None:
     """Multipliers and negative eigenvectors near the optimum, if the problem has this form."""
+    if problem.A.is_low_rank and (parts := linked_parts(problem.G)):
+        Q, rotated = parts.rotated()
+        G = add(Diag(rotated.diagonal), *map(Factored, rotated.factors, rotated.cores))
+        turned = predict(problem.in_basis(G, problem.A.congruent(Q)), start)
+        return turned and (turned[0], Q @ turned[1])
     if not is_compressible(problem):
         return None
     split, n = problem.G.split(), problem.G.n

@@ -15,6 +15,7 @@ import numpy as np
 from ..._core.problem import Problem
 from ..._core.warm_start import ProbeRecord, signature
 from ..._operators import Factored, Operator, add, compress
+from ..._operators.parts import SparseParts
 from ..._spectrum.certify import (
     BY_EIGENVALUES,
     BY_INERTIA,
@@ -32,6 +33,7 @@ from .schur import PartialPoint
 Verdict: TypeAlias = Evidence | Array
 
 _MOST_MISSING = 16  # with more, one random start is cheaper than CG from each
+_MOST_MISSING_PLAIN = 3  # the same without compiled strips, on which columns come cheap
 _FINE = 1e-9  # of ‖G‖₂: a probe takes 30,000 steps to get there
 _STALE_TAU = 1.3  # a probe of G still serves if its τ is this much larger than today's
 _STALE_RANK = 3  # and if its shift adds no more missing directions than this
@@ -121,6 +123,10 @@ class Candidate:
         known = point.ritz.vectors[:, : point.exact.size][:, point.exact]
         return add(self.X, Factored.weighted(known, typical))
 
+    @property
+    def most_missing(self) -> int:
+        return _MOST_MISSING if SparseParts.for_strips(self.X, float) else _MOST_MISSING_PLAIN
+
     def vectors(self, chosen: Array) -> Array:
         """Some of the negative Ritz vectors."""
         return self.point.ritz.vectors.take(np.arange(self.point.ritz.count)[chosen], axis=1)
@@ -194,7 +200,7 @@ def _by_probing_g(candidate: Candidate, inertia: KnownInertia) -> Verdict | None
     trusted, magnification = accurate_pairs(candidate.point, candidate.tau)
     vectors, weights = candidate.adjoint_pairs
     count = int(np.count_nonzero(weights > 0))
-    if not 0 <= count - trusted.sum() <= _MOST_MISSING:
+    if not 0 <= count - trusted.sum() <= candidate.most_missing:
         return None
     B = None
     if inertia.probe is not None and inertia.probe.tau <= _STALE_TAU * candidate.tau:
@@ -270,8 +276,9 @@ def _search_missing(
 
 
 def _probe_g(candidate: Candidate, shift: Array) -> ProbeRecord | None:
-    G, rng = candidate.problem.G, candidate.problem.rng
-    verdict = certify(add(G, Factored.weighted(shift)), candidate.tau, rng, 0, candidate.notice)
+    G, rng, memory = candidate.problem.G, candidate.problem.rng, candidate.problem.memory
+    lifted = add(G, Factored.weighted(shift))
+    verdict = certify(lifted, candidate.tau, rng, memory * G.is_sparse, candidate.notice)
     passed = isinstance(verdict, Evidence) and verdict.level != "unverified"
     return ProbeRecord(candidate.tau, shift, signature(G)) if passed else None
 

@@ -1,6 +1,8 @@
 """What the duals that work through products share."""
 
 from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,6 +29,11 @@ class MatrixFreeDual(Dual):
         tau = problem.psd_tolerance(abs(problem.trace) or problem.norm)
         self.search = Search(problem.norm, tau, room, single, problem.rng)
         self.inertia = KnownInertia.of(problem, probe)
+        self.spent: Callable[[], int] = lambda: 0
+
+    def watch(self, recount: Callable[[], int], spent: Callable[[], int]) -> None:
+        """`recount` counts the negative eigenvalues thoroughly, and `spent` the products."""
+        self.search, self.spent = replace(self.search, recount=recount), spent
 
     @abstractmethod
     def remember(self, vectors: Array) -> None:

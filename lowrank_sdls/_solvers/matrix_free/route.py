@@ -4,6 +4,7 @@ Their choice rests on a guess at how many those are, so the next route stands by
 """
 
 import math
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
@@ -15,8 +16,9 @@ from ..._core.driver import Outcome, drive
 from ..._core.dual_ascent import DualAscent
 from ..._core.monitor import Monitor, Status
 from ..._core.problem import Problem
+from ..._operators.parts import linked_parts
 from ..._pipeline.negatives import capacity
-from ..._pipeline.solver import Plan, Route, Task
+from ..._pipeline.solver import Plan, Route, Task, seconds_on_entries
 from ..._spectrum.backends import BACKENDS
 from ..._spectrum.eigensolvers import TooManyNegatives, lapack
 from ..._spectrum.primme_backend import primme
@@ -34,6 +36,7 @@ _COPIES = 2  # of G, counting those in float32 and for the audit
 # Under constraints on entries, more eigenvalues turn negative as y moves, at a cost. A route
 # that is cheaper than dense takes over beyond this many; at the first, if the constraints are many.
 _MOST_WITH_ENTRIES, _FEW_CONSTRAINTS = 30, 200
+_SWEEPS_ON_ENTRIES = 8  # each with a solve by Newton's method
 _REGRET = 2  # it gives way once it looks like taking this many times as long as the next route
 _PRODUCTS_PER_ROW = 20  # by then the dense route would have been cheaper
 
@@ -49,26 +52,29 @@ class _MatrixFreeRoute(Route):
         if demand is None and (task.options.eigensolver == "dense" or task.is_small):
             return None
         count, room = task.negatives.expected, capacity(problem)
-        basis = problem.A.rank + 3 * count
-        memory = self._memory(problem, count)
         seconds, reason = _seconds(problem, count), demand or task.negatives.describe()
-
-        other = task.after(self.name).plan() if demand is None else None
-        if other is not None and other.refusal is None:
-            if not problem.A.is_low_rank and other.seconds < task.dense_seconds:
-                room = min(room, _MOST_WITH_ENTRIES if problem.A.m <= _FEW_CONSTRAINTS else 0)
-            if basis > n / 4 or count > room or memory > problem.memory or seconds > other.seconds:
-                return None
-            counts = np.arange(count, min(room, n // 6) + 1)
-            room = max([count, *counts[_seconds(problem, counts) <= _REGRET * other.seconds][-1:]])
-            run = partial(self._run_within, task, int(room), other.seconds)
-            return Plan(self.name, reason, memory, run, seconds)
-
         run = partial(self._run_within, task, room, None)
+        plan = Plan(
+            self.name, reason, self._memory(problem, count), run, seconds, is_settled=bool(demand)
+        )
         if count > room:
-            least = min(BYTES_PER_PAIR * n * count, task.dense_memory)
-            return Plan(self.name, reason, least, run, refusal=_too_many(task, "About", count))
-        return task.within_memory(Plan(self.name, reason, memory, run, seconds))
+            least = min(BYTES_PER_PAIR * n * count, task.dense_memory - 1)
+            return replace(plan, memory=least, refusal=_too_many(task, "About", count))
+        is_model = problem.G.rank() is not None or linked_parts(problem.G) is not None
+        has_entries = is_model and not problem.A.is_low_rank
+        if has_entries and (problem.A.m > _FEW_CONSTRAINTS or count > _MOST_WITH_ENTRIES) and count:
+            seconds = math.inf
+        if problem.A.rank + 3 * count > n / 4:
+            seconds = math.inf
+
+        def against(rival: float) -> Callable[[Monitor], Outcome]:
+            counts = np.arange(count, min(room, n // 6) + 1)
+            most = max([count, *counts[_seconds(problem, counts) <= _REGRET * rival][-1:]])
+            if has_entries and rival < task.dense_seconds:
+                most = min(most, _MOST_WITH_ENTRIES if problem.A.m <= _FEW_CONSTRAINTS else 0)
+            return partial(self._run_within, task, int(most), rival)
+
+        return task.within_memory(replace(plan, seconds=seconds, against=against))
 
     def _memory(self, problem: Problem, count: int) -> float:
         n, tall = problem.G.n, 0 if problem.A.is_low_rank else 1
@@ -86,7 +92,9 @@ class _MatrixFreeRoute(Route):
         )
         given_up = Outcome.unsolved(task.problem, Status.STALLED, self.name)
         try:
-            with monitor.allowing(_PRODUCTS_PER_ROW * task.problem.G.n if is_limited else math.inf):
+            with monitor.allowing(
+                _products_in(other or 0.0, task.problem) if is_limited else math.inf
+            ):
                 outcome = self._run(task, room, monitor)
         except TooManyNegatives as error:
             if other is None:
@@ -98,7 +106,7 @@ class _MatrixFreeRoute(Route):
         return outcome
 
     def _run(self, task: Task, room: int, monitor: Monitor) -> Outcome:
-        problem, backend = task.low_rank.low_rank_if_small(), BACKENDS[task.options.eigensolver]
+        problem, backend = task.low_rank, BACKENDS[task.options.eigensolver]
         if backend is lapack:
             remedy = "Use eigensolver='auto'."
             require(task.dense_memory, problem.memory, "eigensolver='dense'", remedy)
@@ -108,6 +116,7 @@ class _MatrixFreeRoute(Route):
             predicted = predict(problem, warm.y) if self.dual is SubspaceDual else None
             start, vectors = predicted or (warm.y, warm.vectors)
             dual = self.dual(problem, backend, room, probe)
+            dual.watch(task.negatives.recount, lambda: monitor.nmatvec)
             if vectors is not None:
                 dual.remember(vectors)
                 del vectors, predicted
@@ -142,7 +151,17 @@ def _seconds(problem: Problem, count: Any) -> Any:
     sweep = 20 * n * basis * count + 50 * basis**3 + 100 * n * (factors - fixed) * count
     if is_compressible(problem):  # that leaves one step, with no corrections in the basis
         return (10 * n * (basis - 2 * count) ** 2 + 500 * basis**3) / FLOPS
-    return (4 * n * basis**2 + (6 if problem.A.is_low_rank else 150) * sweep) / FLOPS
+    if problem.A.is_low_rank:
+        return (4 * n * basis**2 + 6 * sweep) / FLOPS
+    return (4 * n * basis**2 + 150 * sweep) / FLOPS + _SWEEPS_ON_ENTRIES * seconds_on_entries(
+        problem
+    )
+
+
+def _products_in(seconds: float, problem: Problem) -> float:
+    """Narrow products are bound by memory traffic, and run at about a quarter of `FLOPS`."""
+    most = _PRODUCTS_PER_ROW * problem.G.n
+    return min(most, seconds * FLOPS / (8 * problem.G.n**2)) if problem.G.is_dense else most
 
 
 def _demand(task: Task) -> str | None:

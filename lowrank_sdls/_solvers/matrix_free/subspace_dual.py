@@ -16,7 +16,13 @@ from ..._core.warm_start import ProbeRecord
 from ..._operators import Dense, Factored, add
 from ..._spectrum.basis import Basis
 from ..._spectrum.certify import Evidence, countable, factorable
-from ..._spectrum.eigensolvers import Backend, negative_part, restarted_lanczos, short_probe
+from ..._spectrum.eigensolvers import (
+    SHORT_PROBE,
+    Backend,
+    negative_part,
+    restarted_lanczos,
+    short_probe,
+)
 from ..._spectrum.ldl import ShiftedSolver
 from ..._spectrum.ritz import Ritz, davidson, jacobi_davidson
 from ..._support.types import EPS, Array
@@ -27,8 +33,9 @@ from .schur import PartialPoint, schur_point, shifted_point
 
 # Tuned for the fewest products on the sparse problems in benchmarks/. None affects a promise.
 _STARTS, _DENSE_STARTS = 4, 16  # of the first short probe; a dense product costs the same for both
-_MOST_STARTS = 128
+_MOST_STARTS, _LONGER_PROBE = 128, 250
 _MOST_FIXED = 500
+_SHIFTS = 4  # a solve takes several factorisations, and solves with them
 _GUARDS = 2  # when there is no telling how many more eigenvalues may turn negative
 _FIRST_CG_STEPS, _CG_GROWTH, _GROWING_SWEEPS = 6, 1.7, 12  # CG's limit, sweep by sweep
 _WARM_SWEEPS = 7  # where in that schedule a warm start enters
@@ -64,20 +71,31 @@ class SubspaceDual(MatrixFreeDual):
         split = countable(problem.G, self.search.tau) if factors_join_basis(problem) else None
         self._factors = None if split is None else split.factors
         self._solver: ShiftedSolver | None = None
-        suits = problem.A.is_low_rank and factors_join_basis(problem)
-        if suits and (sparse := factorable(problem.G, self.search.tau, problem.memory)):
-            most = sparse[0].rest.columns.count + 3 * room
-            self._solver = ShiftedSolver.of(*sparse, self.search.tau, most)
-            self._factors = None if self._solver is None else self._solver.factors
-            self.inertia.is_factorable = self._solver is not None
+        self._may_factorise = problem.A.is_low_rank and factors_join_basis(problem)
+        self._factorise()
         self._cluster = ClusterShift(problem, self.search)
         self.basis = Basis(problem.G, (*(self._factors or ()), *problem.A.frames))
-        self._sweeps = 0
+        self._sweeps, self._probe_steps = 0, SHORT_PROBE
         self._count = 0  # of negative pairs that the constraints cannot explain, at the last sweep
         self._starts = _DENSE_STARTS if problem.G.is_dense else _STARTS  # of a probe
         if problem.A.is_low_rank and (self._factors is not None or problem.negatives == 0):
             self._starts = 0  # an inertia count, or the guards, will find them all
         self._restricted: DenseDual | None = None
+        self._excess = np.zeros(problem.A.m)  # what shifting a cluster adds to the values
+
+    def _factorise(self) -> bool:
+        """Take corrections from sparse factorisations, once the products have cost as much."""
+        problem, tau = self.problem, self.search.tau
+        if not (
+            self._may_factorise
+            and (sparse := factorable(problem.G, tau, problem.memory, self.spent() / _SHIFTS))
+        ):
+            return False
+        most, self._may_factorise = sparse[0].rest.columns.count + 3 * self.search.capacity, False
+        self._solver = ShiftedSolver.of(*sparse, tau, most)
+        if self._solver is not None:
+            self._factors, self.inertia.is_factorable = self._solver.factors, True
+        return self._solver is not None
 
     def remember(self, vectors: Array) -> None:
         self._grow(vectors)
@@ -92,11 +110,9 @@ class SubspaceDual(MatrixFreeDual):
         if self._restricted is None:
             problem, basis = self.problem, self.basis
             A = problem.A.seen_in(basis.size, basis.coordinates)
+            problem = replace(problem, box=problem.box.shifted(-self._excess))
             if problem.A.is_low_rank:  # then it is a problem of the same kind, only small
-                small = problem.in_basis(Dense(basis.projected), A)
-                self._restricted = DenseDual(
-                    replace(small, box=problem.box.shifted(-self._cluster.excess))
-                )
+                self._restricted = DenseDual(problem.in_basis(Dense(basis.projected), A))
             else:
                 self._restricted = DenseDual(problem, (basis.projected, A))
             self._restricted.final = False
@@ -119,8 +135,7 @@ class SubspaceDual(MatrixFreeDual):
         cancels = problem.A.is_low_rank and np.any(10 * rounding > problem.rtol * sizes)
         if self._cluster.edge is not None and not cancels:
             return self._shifted(inner, ritz)
-        if self._cluster.excess.any():  # the cluster is no longer shifted
-            self._cluster.excess, self._restricted = np.zeros(problem.A.m), None
+        self._allow_for(np.zeros(problem.A.m))
         if cancels:
             ritz = replace(ritz, residuals=ritz.residuals - self.basis.inside(ritz.residuals))
         point = schur_point(problem, y, ritz, self.search.tau)
@@ -135,11 +150,16 @@ class SubspaceDual(MatrixFreeDual):
         """The next restricted problem allows for what the shift does to the constraints."""
         least = self._cluster.least_shift(inner, ritz.values.size)
         point = shifted_point(self.problem, inner.y, ritz, least)
-        self._cluster.excess, self._restricted = point.values - inner.values, None
+        self._allow_for(point.values - inner.values)
         found = inner.y, point.values, inner.smooth, inner.noise, point.gap
         return SubspacePoint(
             *found, self.problem, ritz, point.root, point.exact, inner, None, annihilates=False
         )
+
+    def _allow_for(self, excess: Array) -> None:
+        """Have the restricted problem aim off by what the full X adds to the values."""
+        if excess.any() or self._excess.any():
+            self._excess, self._restricted = excess, None
 
     def _guards(self, inner: DensePoint, count: int) -> int:
         """As many as could still turn negative, or a few when there is no telling."""
@@ -172,9 +192,16 @@ class SubspaceDual(MatrixFreeDual):
     def expand(self, point: SubspacePoint) -> bool:
         """Enlarge the basis where the point needs it. False if nothing new was found."""
         ritz, W = point.ritz, self.problem.shifted(point.y)
+        if self._factorise():
+            self.basis = Basis(self.problem.G, (*(self._factors or ()), *self.problem.A.frames))
+            self._grow(ritz.vectors)
+            self._starts = 0
+            return True
         is_due = self._cluster.is_called_for(point, self.inertia, self._sweeps)
         if is_due and self._gather_cluster(point):
             return True
+        if is_due and self._starts:
+            self._probe_steps = _LONGER_PROBE
         self._cluster.review(point)
         targets = self._targets(point)
         chosen = np.flatnonzero(ritz.errors > targets)
@@ -198,7 +225,11 @@ class SubspaceDual(MatrixFreeDual):
             pushed = self.inertia.made_negative(point.y) if self.problem.A.is_low_rank else None
             unexplained = max(ritz.count - (pushed or 0), 0)
             wider = min(2 * (unexplained - self._count), _MOST_STARTS)
-            width = wider if self._sweeps else self._starts
+            width = (
+                max(wider, min(self._starts, 16) * (self._probe_steps > SHORT_PROBE))
+                if self._sweeps
+                else self._starts
+            )
             found = self._short_probe(point, width) if width > 0 else corrections[:, :0]
             corrections = np.hstack([corrections, found])
             self._starts, self._count = found.shape[1], unexplained
@@ -223,7 +254,9 @@ class SubspaceDual(MatrixFreeDual):
         return True
 
     def _short_probe(self, point: SubspacePoint, starts: int) -> Array:
-        return short_probe(add(self.problem.G, point.solution().correction), starts, self.search)
+        return short_probe(
+            add(self.problem.G, point.solution().correction), starts, self.search, self._probe_steps
+        )
 
     @property
     def _steps(self) -> int:
@@ -266,6 +299,8 @@ class SubspaceDual(MatrixFreeDual):
             more = negative_part(self.backend, X, verdict, rough, self.search).ritz
             verdict = np.hstack([verdict, more.vectors[:, : more.count]])
             self._starts = max(self._starts, 2 * more.count - 2)
+        if self._factors is None:  # the short probes were too short
+            self._starts, self._probe_steps = max(self._starts, verdict.shape[1]), _LONGER_PROBE
         if self._grow(verdict):
             return None
         return Evidence("unverified", "X has a negative direction that rounding will not resolve")

@@ -11,6 +11,8 @@ from ..._methods.newton import Newton
 from ..._support.types import Array
 from .subspace_dual import SubspaceDual
 
+_MANY, _ROUGH_STEPS = 600, 7  # constraints, and Newton steps on them while the basis is rough
+
 
 @dataclass(frozen=True)
 class Subspace(MethodOn[SubspaceDual]):
@@ -20,13 +22,18 @@ class Subspace(MethodOn[SubspaceDual]):
     yields_start = False
 
     def iterate(self, dual: SubspaceDual, start: Array | None) -> Iterator[Point]:
-        start, goal = dual.cold_start if start is None else start, 0.01
+        is_costly = (
+            dual.problem.A.m > _MANY
+        )  # then each of Newton's steps takes conjugate gradients
+        start, loosest = dual.cold_start if start is None else start, 1e4 if is_costly else 100
+        goal, is_rough = loosest if is_costly else 0.01, is_costly
         while True:
-            inner = converge(Newton(), dual.restricted, start, goal)
+            inner = converge(Newton(), dual.restricted, start, goal, _ROUGH_STEPS * is_rough)
             point = dual.lift(inner)
             yield point
-            if not dual.expand(point) and goal == 0.01:
+            if not dual.expand(point) and goal == 0.01 and not is_rough:
                 return
             # While the eigenvectors are rough, y need not be any better than they are.
-            start = point.y
-            goal = float(np.clip(0.01 * dual.problem.scaled_error(point), 0.01, 100))
+            start, allowed = point.y, dual.problem.allowance(point.objective)
+            is_rough = is_costly and point.gap > 100 * allowed
+            goal = float(np.clip(0.01 * dual.problem.scaled_error(point), 0.01, loosest))

@@ -7,7 +7,8 @@ dM = T dC Tᵀ + MNM, and
 
 where Ω holds the divided differences of φ on Δ. Between the constraint vectors F that is
 FᵀDF + FᵀB dC BᵀF − Re Σ c (Γ dC Γ + TᵀNT), with Γ = KT. A product only steers Newton's method, so
-its sums over the rows are taken to three digits, and in float32.
+its sums over the rows are taken to three digits, and in float32. Between linked rows, only the
+term in Ω is kept.
 """
 
 from collections.abc import Callable
@@ -15,11 +16,15 @@ from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
+from ..._core.hessian import RotatedConstraints
 from ..._core.quadratic_model import Hessian, Overlap
 from ..._operators.bins import Bins, as_complex, as_real, real_part
 from ..._spectrum.contour import divided_differences, positive_side
-from ..._support.linalg import chunks
+from ..._support.linalg import chunks, cross
+from ..._support.orthonormal import whitening
+from ..._support.threads import parallel_map
 from ..._support.types import TINY, Array
 from .expansion import Expansion, flattened, for_each_pole
 
@@ -27,6 +32,7 @@ _ERROR = 1e-3
 _HEAVY, _COUPLED = 0.03, 0.3  # shares of a row in K, tuned for the fewest steps
 _NOTICED = 0.1  # the share of a curvature that may be error
 _DEPENDENT = 1e-6  # constraints whose correlations have a lower eigenvalue count as dependent
+_LARGE_BLOCK = 80  # from here on, a product through the poles costs several rough ones
 _MOST_TERMS = 1000  # on vectors, for their part of the Hessian to be written out
 
 
@@ -47,7 +53,7 @@ class Curvature:
 
     @cached_property
     def _bins(self) -> Bins:
-        return self.at.poles.varying_bins(self.at.W.delta, _ERROR, np.float32)
+        return self.at.poles.moving_bins(self.at.W, _ERROR, np.float32)
 
     @cached_property
     def slopes(self) -> Array:
@@ -72,11 +78,16 @@ class Curvature:
         most = min(np.count_nonzero(shares > _HEAVY), 8 * B.shape[1], max(affordable, 200))
         rows = rows[np.argsort(-shares)[:most]]
         slopes, largest = self.slopes[rows], np.empty(rows.size)
-        for part in chunks(rows.size, at.cores[:, 0].size, 2**21):
+        cores = as_real(at.cores.transpose(1, 2, 0)).reshape(B.shape[1], 2 * at.cores[:, 0].size)
+
+        def fill(part: slice) -> None:
             block, E = B[rows[part]], at.poles.resolvent(at.W.delta[rows[part]])
-            share = E * np.einsum("jik,ik->ij", block @ at.cores, block)
+            forms = block[:, None] @ (block @ cores).reshape(*block.shape, 2 * len(at.cores))
+            share = E * forms[:, 0].view(complex)
             slopes[part] += (E * E * share * (2 - share) @ at.poles.contour.weights).real
             largest[part] = np.abs(share).max(axis=1)
+
+        parallel_map(fill, list(chunks(rows.size, cores.shape[1], 2**21)))
         return rows, slopes, largest
 
     @cached_property
@@ -95,6 +106,12 @@ class Curvature:
     @cached_property
     def _omega(self) -> Array:
         return divided_differences(self.at.W.block_delta, self.at.mu)
+
+    @cached_property
+    def _on_pairs(self) -> Array:
+        """Half of Ω between linked rows."""
+        pairs = self.at.W.delta[np.transpose(self.layout.links.pairs)]
+        return np.asarray(divided_differences(pairs, self.at.mu)[:, 0, 1] / 2)
 
     @cached_property
     def _rule(self) -> _Rule:
@@ -128,6 +145,7 @@ class Curvature:
         size, dtype = np.abs(h).max() or 1.0, rule.cores.dtype  # the size keeps float32 in range
         diagonal, block, core = layout.adjoint(h / size)
         block, own = W.rotation.T @ block @ W.rotation, layout.columns_of_vectors
+        diagonal, on_pairs = diagonal @ W.turned.squares, diagonal @ W.turned.products
         sums = self._bins.gram(self._squares, diagonal)
         N, plain = as_complex(sums[:-1]), sums[-1]
         if block.size:
@@ -145,6 +163,7 @@ class Curvature:
 
         between = plain[own, own] - sum(for_each_pole(for_poles, len(N), core.size))
         diagonal = self._own * diagonal + self._bins.forms(self._squares, real_part(change, core))
+        diagonal = W.turned.squares @ diagonal + W.turned.products @ (self._on_pairs * on_pairs)
         if block.size:
             left = rows @ change + 2 * rule.weights * E * (pushed @ rule.cores)
             inside = flattened(left.conj().astype(dtype)) @ flat.T + self._omega * block
@@ -187,18 +206,55 @@ class Curvature:
             out += (weight * (gamma[a, c] * gamma[b, d] + gamma[a, d] * gamma[b, c])).real / 2
         return out
 
+    @cached_property
+    def _on_span(self) -> tuple[Array, Array]:
+        """W's eigenvectors on the span of the block and B, in the block's rows; and its values."""
+        W, layout, size = self.at.W, self.layout, self.layout.block.size
+        if not size:
+            return np.empty((0, 0)), np.empty(0)
+        inner, outside = layout.B[layout.block], W.delta.copy()
+        outside[layout.block] = 0.0
+        basis = whitening(layout.gram - inner.T @ inner, 1e-10)[0]
+        B = np.vstack([inner, basis.T @ (layout.gram - inner.T @ inner)])
+        small = B @ W.core @ B.T
+        small[:size, :size] += W.rotation * W.block_delta @ W.rotation.T
+        small[size:, size:] += basis.T @ cross(W.factor, W.factor, outside) @ basis
+        values, vectors = np.linalg.eigh(small)
+        return vectors[:size], values
+
+    def _roughly(self) -> Callable[[Array], Array]:
+        """Products without the poles, in which the block, the rows and the vectors are apart."""
+        (inside, outside), (P, values) = self.layout.entries_apart, self._on_span
+        omega = divided_differences(values, self.at.mu)
+        seen, omega = RotatedConstraints.of(inside, P.astype(np.float32)), omega.astype(np.float32)
+        on_rows = outside @ sp.diags_array(self._of_entries) @ outside.T
+        return lambda h: seen.sandwich(h, omega) + on_rows @ h + self._on_vectors[0](h)
+
+    @cached_property
+    def _of_entries(self) -> Array:
+        """∂X_ii/∂Δ_ii, in the original coordinates."""
+        turned = self.at.W.turned
+        return np.asarray(
+            turned.squares.power(2) @ self.of_rows + turned.products.power(2) @ self._on_pairs
+        )
+
     def hessian(self) -> Hessian:
         layout, diagonal = self.layout, np.zeros(self.layout.A.m)
         _, diagonal[layout.on_vectors], matrix = self._on_vectors
         if layout.entries is not None:
-            squares = self.at.W.rotation**2
-            inside = squares @ self._omega @ squares.T + 1e-3  # without B, which it takes as small
+            vectors, values = self._on_span
+            inside = vectors**2 @ divided_differences(values, self.at.mu) @ vectors.T**2
             inside *= (1 + np.eye(len(inside))) / 2
-            diagonal += layout.entries.coefficients.power(2) @ layout.terms(self.of_rows, inside)
+            diagonal += layout.entries.coefficients.power(2) @ layout.terms(
+                self._of_entries, inside
+            )
         elif matrix is not None or not diagonal.size:
             return Hessian.explicit(np.empty((0, 0)) if matrix is None else matrix)
         solver = None if matrix is None else _block_solver(layout.on_vectors, matrix)
-        return Hessian(self.times, np.maximum(diagonal, 1e-14), overlap=solver)
+        hessian = Hessian(self.times, np.maximum(diagonal, 1e-14), overlap=solver)
+        if layout.block.size < _LARGE_BLOCK:
+            return hessian
+        return hessian._replace(rough=hessian._replace(times=self._roughly()))
 
 
 def _block_solver(rows: Array, matrix: Array) -> Overlap:

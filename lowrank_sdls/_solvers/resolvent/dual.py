@@ -13,11 +13,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..._constraints import Box
 from ..._core.problem import Dual, Evaluation, Point, Problem, Solution
 from ..._core.quadratic_model import Hessian
-from ..._operators import Diag, Factored, Split, add
+from ..._operators import Diag, Factored, Sparse, Split, add
 from ..._spectrum.certify import Evidence
 from ..._spectrum.contour import REACH, contour, positive_side
 from ..._support.deadline import checkpoint
@@ -108,8 +109,9 @@ class ResolventPoint(Point):
 class ResolventDual(Dual):
     """`at` is for the present μ, which `aim` sets."""
 
-    def __init__(self, problem: Problem, split: Split) -> None:
-        self.problem, self.layout = problem, Layout(problem.A, split)
+    def __init__(self, problem: Problem, split: Split, links: Sparse | None = None) -> None:
+        links = links or Sparse(sp.csr_array((problem.G.n,) * 2))
+        self.problem, self.layout = problem, Layout(problem.A, split, links)
         sizes = np.abs(problem.G.diagonal()) if problem.sizes is None else problem.sizes
         self.typical = float(np.median(sizes)) or problem.norm
         self._traces = problem.A.measure(Diag(np.ones(problem.G.n)))
@@ -121,7 +123,7 @@ class ResolventDual(Dual):
         share = min(_MOST_RIDGE, np.inf if problem.null_vectors is None else problem.rtol / 100)
         self._most_ridge = share * self._smallest
         self.mu, self._ridge, self._wanted_error = 0.0, 0.0, _ROUGHEST * self._smallest
-        varying = self.layout.varying
+        varying = self.layout.moving
         shares = self.layout.leverages[varying] / np.maximum(sizes[varying], self._smallest)
         self._exposure = float(shares.max(initial=0.0))
         self._poles: Poles | None = None

@@ -2,7 +2,8 @@
 
 Write W = Δ + BCBᵀ, where B holds G's factors and the constraint vectors. Constraints on the
 diagonal move Δ. Those on other entries fill one small block of it, which a rotation of that
-block's rows makes diagonal again. As φ(t) = t + ψ(t), contour.py and Woodbury's formula give
+block's rows makes diagonal again. So it is with each group of linked rows. As φ(t) = t + ψ(t),
+contour.py and Woodbury's formula give
 
     X = φ(Δ) + BCBᵀ − Re Σ_j c_j E_j B M_j Bᵀ E_j,
 
@@ -19,9 +20,11 @@ import scipy.sparse as sp
 
 from ..._operators import Diag, Factored, Operator, Split, add
 from ..._operators.bins import Bins, as_complex, as_real, real_part
+from ..._operators.explicit import stored
 from ..._operators.resolvents import Resolvents
 from ..._spectrum.contour import Contour, positive_side
 from ..._spectrum.estimates import count_in_split
+from ..._support.batches import flatten
 from ..._support.linalg import chunks, symmetrized, unit_vectors
 from ..._support.threads import parallel_map
 from ..._support.types import Array
@@ -58,9 +61,16 @@ class Poles:
         """E² for each pole, then the constant."""
         return np.column_stack([as_real(self.resolvent(d) ** 2), np.ones(d.size)])
 
-    def varying_bins(self, delta: Array, error: float, dtype: type = float) -> Bins:
-        B, rows = self.layout.B, self.layout.varying
-        return Bins.of(B, rows, delta, 2 * np.sqrt(self.mu), error, 2 * self.count, dtype)
+    def moving_bins(self, W: Shifted, error: float, dtype: type = float) -> Bins:
+        return Bins.of(
+            W.factor,
+            self.layout.moving,
+            W.delta,
+            2 * np.sqrt(self.mu),
+            error,
+            2 * self.count,
+            dtype,
+        )
 
     @property
     def count(self) -> int:
@@ -82,7 +92,7 @@ class Expansion:
         self.poles, self.W, self.layout, self.mu = poles, W, poles.layout, poles.mu
         layout, own = self.layout, self.layout.columns_of_vectors
         self.weights = poles.contour.weights[:, None, None]
-        bins = poles.varying_bins(W.delta, poles.error)
+        bins = poles.moving_bins(W, poles.error)
         sums = bins.gram(poles.functions)
         if layout.constant.size:
             sums += poles.constant.plain
@@ -126,21 +136,47 @@ class Expansion:
         inside -= self.block_sum(self.weights * (self.block_rows @ self.cores))
         return np.asarray(self.W.rotation @ inside @ self.W.rotation.T)
 
+    @cached_property
+    def _pairs_of_z(self) -> Array:
+        """Of Z = X − W between linked rows, rotated."""
+        W, (first, second) = self.W, self.layout.links.pairs
+        if not (first.size and (k := len(W.core))):
+            return np.zeros(first.size)
+        cores = real_part(-self.weights * self.cores).swapaxes(0, 1).reshape(k, -1)
+
+        def entries(part: slice) -> Array:
+            a, b = first[part], second[part]
+            both = as_real(self.poles.resolvent(W.delta[a]) * self.poles.resolvent(W.delta[b]))
+            forms = (W.factor[a] @ cores).reshape(*both.shape, k) @ W.factor[b][..., None]
+            return np.asarray(np.sum(both * forms[..., 0], axis=1))
+
+        return flatten(parallel_map(entries, list(chunks(first.size, cores.shape[1], 2**21))))
+
+    def _of_core(self, first: Array, second: Array) -> Array:
+        """Entries of BCBᵀ, rotated."""
+        return Factored(self.W.factor, self.W.core).entries(first, second)
+
     def values(self) -> Array:
         """A(X)."""
         W, layout, own = self.W, self.layout, self.layout.columns_of_vectors
         block = np.diag(W.block_delta) + W.block_factor @ W.core @ W.block_factor.T
         between = self._phi[own, own] + layout.gram[own] @ W.core @ layout.gram[:, own]
         block = W.rotation @ block @ W.rotation.T + self._block_of_z
-        diagonal = positive_side(W.delta, self.mu) + self._forms
+        diagonal = W.turned.squares @ (positive_side(W.delta, self.mu) + self._forms)
+        diagonal += W.turned.products @ (self._of_core(*layout.links.pairs) + self._pairs_of_z)
         return layout.measure(diagonal, block, between + self._on_vectors)
 
     def g_dot_z(self) -> float:
         """⟨G, X − W⟩."""
         W, layout, own = self.W, self.layout, self.layout.columns_of_vectors
         diagonal = positive_side(-W.delta, self.mu) + self._forms
-        diagonal[layout.block] = self._block_of_z.diagonal()
-        total = layout.diagonal @ diagonal - np.sum(W.core * layout.varying_gram)
+        diagonal[layout.block], linked = self._block_of_z.diagonal(), layout.links.rows
+        diagonal[linked] -= self._of_core(linked, linked)
+        specific = layout.diagonal.copy()  # rotated where it has links
+        specific[linked] = (W.delta + W.pushed @ W.turned.squares)[linked]
+        total = specific @ diagonal - np.sum(W.core * layout.varying_gram)
+        total += W.pushed @ W.turned.products @ self._pairs_of_z
+        total += np.vdot(layout.block_links, self._block_of_z)
         if layout.constant.size:
             traces = np.einsum("jab,jab->j", self.cores, self.poles.constant.weighted)
             total -= (self.poles.contour.weights @ traces).real
@@ -151,8 +187,8 @@ class Expansion:
     def _factor(self) -> Array:
         """B, with the block's rows rotated."""
         if not self.layout.block.size:
-            return self.layout.B
-        factor = self.layout.B.copy()
+            return self.W.factor
+        factor = self.W.factor.copy()
         factor[self.layout.block] = self.W.block_factor
         return factor
 
@@ -165,15 +201,21 @@ class Expansion:
     def correction(self, y: Array) -> Operator:
         """X − G."""
         W, layout, block = self.W, self.layout, self.layout.block
-        picked, frame = unit_vectors(layout.n, block), sp.eye_array(layout.n, format="csc")
+        picked, frame, linked = unit_vectors(layout.n, block), W.turned.Q.T, layout.links.rows
         diagonal = positive_side(W.delta, self.mu) - layout.diagonal
         diagonal[layout.constant] = positive_side(-W.delta[layout.constant], self.mu)
-        diagonal[block], factor = 0.0, self._factor
+        diagonal[block], diagonal[linked], factor = 0.0, 0.0, self._factor
         terms: list[Operator] = [Diag(diagonal)]
+        if linked.size:
+            root = W.turned.Q[:, linked] @ sp.diags_array(
+                positive_side(W.delta[linked], self.mu) ** 0.5
+            )
+            terms.append(stored(root @ root.T - layout.links.matrix(layout.diagonal)))
         if block.size:
             frame = frame + picked @ sp.csc_array(W.rotation.T - np.eye(block.size)) @ picked.T
             inside = W.rotation * positive_side(W.block_delta, self.mu) @ W.rotation.T
-            terms.append(Factored(picked, symmetrized(inside) - np.diag(layout.diagonal[block])))
+            before = np.diag(layout.diagonal[block]) + layout.block_links
+            terms.append(Factored(picked, symmetrized(inside) - before))
         if layout.vectors is not None:
             terms.append(layout.vectors.adjoint(-y))
         if factor.size:

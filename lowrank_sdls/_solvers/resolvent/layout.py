@@ -6,12 +6,22 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..._constraints import ConstraintMap
-from ..._operators import Split
+from ..._constraints import ConstraintMap, Terms
+from ..._operators import Sparse, Split
 from ..._operators.bins import Bins, Functions, from_moments
-from ..._support.linalg import Columns, chunks, column_norms, cross, dense, occurring, symmetrized
+from ..._support.linalg import (
+    Columns,
+    chunks,
+    column_norms,
+    cross,
+    dense,
+    occurring,
+    symmetrized,
+    unit_vectors,
+)
 from ..._support.orthonormal import whitening
-from ..._support.types import EPS, TINY, Array
+from ..._support.types import EPS, TINY, Array, Matrix
+from .links import Links, Turned
 
 _SPARE, _KEPT_ERROR, _MOST_KEPT = 1e-8, 1e-14, 4e8  # for the kept moments: ε, error, bytes
 
@@ -34,16 +44,20 @@ class Shifted(NamedTuple):
     block_factor: Array
     rotation: Array
     shifts: Array  # delta, with block_delta in the block
+    turned: Turned  # the linked rows, on which `delta` has the eigenvalues
+    factor: Array  # B, with those rows rotated
+    pushed: Array  # the diagonal of A*y, outside the block
 
 
 class Layout:
     """G = diag(diagonal) + B core Bᵀ, where B ends with the constraint vectors.
 
     B's columns have unit length. Its rows are in the `block`, or `varying` if a constraint acts on
-    their diagonal entry, or else `constant`.
+    their diagonal entry, or else `constant`. G may also have `links` between small groups of rows.
+    A group that touches the block joins it, and the others are of a kind of their own.
     """
 
-    def __init__(self, A: ConstraintMap, split: Split) -> None:
+    def __init__(self, A: ConstraintMap, split: Split, links: Sparse) -> None:
         self.A, self.n, self.diagonal = A, A.n, split.diagonal
         self.entries = A.on_entries
         self.vectors = next((part for part in A.parts if part.frame is not None), None)
@@ -61,10 +75,14 @@ class Layout:
         self._half = rotation * np.sqrt(np.maximum(squares, 0.0))
 
         self._kept: tuple[float, float, list[tuple[Array, Array]]] | None = None
-        self.block, kind = block_of(A), np.zeros(A.n, np.int8)
+        label, kind = links.components, np.zeros(A.n, np.int8)
+        in_block = np.isin(label, label[block_of(A)])
+        self.block, self.links = np.flatnonzero(in_block), Links(links.matrix, label, in_block)
+        self.block_links = links.matrix[self.block][:, self.block].toarray()
         if self.entries is not None:
             kind[self.entries.rows] = 1
-        kind[self.block] = 2
+        kind[self.block], kind[self.links.rows] = 2, 3
+        self.moving = np.flatnonzero(kind % 2)
         self.constant, self.varying = np.flatnonzero(kind == 0), np.flatnonzero(kind == 1)
         self.varying_gram = (
             cross(self.B, self.B, self.diagonal * (kind == 1)) if self.varying.size else 0.0
@@ -81,8 +99,20 @@ class Layout:
             return np.empty(0, int), np.empty(0, int), np.empty(0)
         lone, rows, _, scale = self.entries.lone_terms()
         first = np.unique(rows, return_index=True)[1]
-        first = first[~np.isin(rows[first], self.block)]
+        first = first[np.isin(rows[first], self.varying)]
         return lone[first], rows[first], scale[first]
+
+    @cached_property
+    def entries_apart(self) -> tuple[ConstraintMap, Matrix]:
+        """The constraints on the block, and the matrix of those on the diagonal outside it."""
+        assert self.entries is not None
+        coefficients, size = self.entries.coefficients, self.block.size
+        inside = Terms(size, None, self._at[0], self._at[1], coefficients[:, self._inside])
+        outside = (
+            coefficients[:, ~self._inside]
+            @ unit_vectors(self.n, self.entries.rows[~self._inside]).T
+        )
+        return ConstraintMap(size, self.A.m, (inside,)), outside
 
     @cached_property
     def leverages(self) -> Array:
@@ -111,10 +141,17 @@ class Layout:
     def shifted(self, y: Array) -> Shifted:
         pushed, on_block, on_vectors = self.adjoint(y)
         delta = self.diagonal - pushed
-        block_delta, rotation = np.linalg.eigh(np.diag(delta[self.block]) - on_block)
+        block_delta, rotation = np.linalg.eigh(
+            np.diag(delta[self.block]) + self.block_links - on_block
+        )
+        turned = self.links.turned(delta)
+        delta[self.links.rows] = turned.values
+        B = turned.Q.T @ self.B if turned.values.size else self.B
         shifts, factor = delta.copy(), rotation.T @ self.B[self.block]
         shifts[self.block] = block_delta
-        return Shifted(delta, self.core - on_vectors, block_delta, factor, rotation, shifts)
+        return Shifted(
+            delta, self.core - on_vectors, block_delta, factor, rotation, shifts, turned, B, pushed
+        )
 
     def adjoint(self, y: Array) -> tuple[Array, Array, Array]:
         """A*(y): its diagonal outside the block, the block, and its core on B."""

@@ -21,7 +21,7 @@ from .dual import ResolventDual, ResolventPoint
 _FIRST_EPSILON, _WARM_EPSILON = 0.1, 1e-3  # of a typical variance
 _CENTRED = 1.0  # the predicted gain, in units of nμ, below which μ falls
 _SHRINK, _DEEPEST_SHRINK = 0.03, 1e-4
-_FORCING = 0.03
+_FORCING, _ROUGHEST = 0.03, 0.25
 
 
 @dataclass(frozen=True)
@@ -45,11 +45,15 @@ class PathFollowing(MethodOn[ResolventDual]):
 
 def _path(dual: ResolventDual, point: ResolventPoint) -> Iterator[ResolventPoint]:
     problem, box, n = dual.problem, dual.problem.box, dual.problem.G.n
+    before, size = np.inf, dual.layout.block.size
     while True:
         yield point
         gradient = float(np.linalg.norm(box.ascent(point.y, point.values)))
+        # With a block the model is costly, and need be solved no better than it has been fitting.
+        forcing = float(np.clip(0.5 * gradient / before, _FORCING, _ROUGHEST if size else _FORCING))
+        before = gradient or np.inf
         damping = gradient / (1e4 * (problem.norm + np.linalg.norm(point.y)))
-        target = model_step(point.hessian(), box, point.y, point.values, damping, _FORCING)
+        target = model_step(point.hessian(), box, point.y, point.values, damping, forcing)
         left = point.predicted_gain(target, box) / (n * dual.mu)
         if left < _CENTRED and dual.is_stale(point):
             shrink = float(np.clip(0.3 * left, _DEEPEST_SHRINK, _SHRINK))

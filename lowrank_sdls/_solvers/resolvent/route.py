@@ -7,11 +7,15 @@ and as the cube of the number of variables that constraints on entries couple.
 from dataclasses import replace
 from functools import partial
 
+import scipy.sparse as sp
+
 from ..._core.driver import Outcome, drive
 from ..._core.dual_ascent import DualAscent
 from ..._core.monitor import Monitor, Status
+from ..._operators import Operator, Sparse, Split
+from ..._operators.parts import linked_parts
 from ..._pipeline.solver import Plan, Route, Task
-from ..._support.limits import DENSE_FOR_MODELS, FLOPS
+from ..._support.limits import FLOPS
 from ..._support.linalg import occurring
 from ..._support.threads import own_threads
 from .dual import ResolventDual
@@ -26,31 +30,46 @@ class ResolventRoute(Route):
 
     def plan(self, task: Task) -> Plan | None:
         problem, n, factors = task.problem, task.problem.G.n, task.problem.G.rank()
-        if factors is None or not task.wants_structure:
+        if not task.wants_structure:
             return None
+        links = 0
+        if factors is None:
+            if (parts := linked_parts(problem.G)) is None:
+                return None
+            factors, links = parts.rest.columns.count, sp.triu(parts.sparse.matrix, 1).nnz
         k, block, entries = factors + problem.A.rank, block_of(problem.A).size, problem.A.on_entries
         varying = 0 if entries is None else occurring(n, entries.rows).size
-        step = 50 * varying * k**2 + 40 * _POLES * k**3 + 120 * block**2 * (block + 2 * _POLES * k)
+        varying = min(varying + 2 * links, n)
+        step = (
+            50 * (varying + 5 * links) * k**2
+            + 40 * _POLES * k**3
+            + 120 * block**2 * (block + 2 * _POLES * k)
+        )
         seconds = 0.3 + (25 * n * k**2 + _STEPS * (step + 3e4 * varying)) / FLOPS
         memory = 8.0 * (
             3 * n * k + 40 * n + 110 * varying + 16 * _POLES * k * (k + block) + 30 * block**2
         )
-        beaten = task.dense_seconds < seconds and (n < DENSE_FOR_MODELS or max(k, block) > n / 4)
-        if task.dense_fits and (beaten or memory > problem.memory):
-            return None
-        reason = (
-            f"G is diagonal plus rank {factors:,} and {task.setback or task.negatives.describe()}"
-        )
+        why = task.setback or task.negatives.describe()
+        reason = f"G is {'block ' * (links > 0)}diagonal plus rank {factors:,} and {why}"
         return task.within_memory(Plan(self.name, reason, memory, partial(_solve, task), seconds))
 
 
 @own_threads()
 def _solve(task: Task, monitor: Monitor) -> Outcome:
-    split = task.problem.G.split()
-    assert split is not None
-    dual = ResolventDual(task.problem, split)
+    dual = ResolventDual(task.problem, *_parted(task.problem.G))
     outcome = drive(DualAscent(PathFollowing(), dual, task.warm_start.y), monitor)
     if outcome.gave_up(monitor) and task.dense_can_take_over:
         given_up = Outcome.unsolved(task.problem, Status.STALLED, outcome.method)
         return replace(given_up, setback="the central path made too little progress")
     return outcome
+
+
+def _parted(G: Operator) -> tuple[Split, Sparse | None]:
+    """G without the entries that link variables, and those entries."""
+    if (split := G.split()) is not None:
+        return split, None
+    parts = linked_parts(G)
+    assert parts is not None
+    own = parts.sparse.diagonal()
+    links = Sparse(sp.csr_array(parts.sparse.matrix - sp.diags_array(own)))
+    return parts.rest._replace(diagonal=parts.rest.diagonal + own), links

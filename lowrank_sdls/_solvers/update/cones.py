@@ -18,12 +18,11 @@ from ..._operators import Dense, Diag, Operator, Sparse, merged
 from ..._presolve.scales import variable_sizes
 from ..._spectrum.certify import certify_scaled
 from ..._support.batches import Batches, flatten, stacked_eigh
-from ..._support.limits import FORMABLE
+from ..._support.limits import FORMABLE, LARGEST_GROUP
 from ..._support.linalg import unit_vectors
 from ..._support.types import EPS, Array, Matrix
 from .joint import Joint
 
-_LARGEST_BLOCK = 32  # a view on a block has size² coefficients
 _NO_VARIANCE = 1e-11
 """An eigenvalue of a block's correlations that counts as zero, as a share of the largest. The
 distance is accurate only to a rounding divided by the least that is kept."""
@@ -70,8 +69,7 @@ class Groups(NamedTuple):
         return cls(label, np.bincount(label))
 
     def batches(self, chosen: Array) -> Batches:
-        assets = np.flatnonzero(chosen[self.label])
-        return Batches.of(assets[np.argsort(self.label[assets], kind="stable")], self.sizes[chosen])
+        return Batches.of_groups(self.label, chosen)
 
     def members(self, chosen: Array) -> Matrix:
         """A matrix with a row for each chosen group, and a one for each of its assets."""
@@ -97,7 +95,7 @@ class Cones:
                 "update_model needs a positive semidefinite factor covariance, and this one is "
                 "not. Build the model with nearest_psd(model.factor_covariance).X.toarray()."
             )
-        is_small = groups.sizes <= _LARGEST_BLOCK
+        is_small = groups.sizes <= LARGEST_GROUP
         if not _links_are_psd(model.specific, groups, is_small, options):
             raise ValueError(
                 "update_model needs a positive semidefinite specific covariance, and the links in "

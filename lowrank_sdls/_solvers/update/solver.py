@@ -42,7 +42,7 @@ _EXACT = 1e-10  # of a variance: a diagonal this near to the one asked for is gi
 
 class ModelUpdate(Solver):
     route = "model-update"
-    retries_finely = False
+    retries_finely = pays_for_each_vector = False
 
     def __init__(self, call: Call, table: Table) -> None:
         super().__init__(call, table)
