@@ -9,6 +9,7 @@ from tests.problems.forms import form_case
 from tests.problems.general import large_case, stress_case, verdict
 from tests.problems.mixed import mixed_case, model_case
 from tests.problems.patterns import pattern_case
+from tests.problems.soft import soft_case
 from tests.problems.sparse import sparse_case
 from tests.problems.updates import update_case
 from tests.problems.views import view_case
@@ -22,6 +23,7 @@ FAMILIES = {
     "forms": (form_case, 1500),
     "views": (view_case, 1000),
     "large": (large_case, 300),
+    "soft": (soft_case, 1000),
     "updates": (update_case, 1500),
 }
 HONEST = ("solved", "infeasible", "not converged")

@@ -11,7 +11,8 @@ from .._pipeline.call import Call
 from .._pipeline.negatives import count_negatives
 from .._pipeline.solver import Task
 from .._presolve.findings import Contradiction
-from .._spectrum.estimates import estimate_spectrum
+from .._reading.labels import listed
+from .._spectrum.estimates import estimate_spectrum, least_ritz_vector
 from .._support.eigen import graded_eigh
 from .._support.limits import SMALL
 from .._support.memory import format_bytes, limited
@@ -42,6 +43,9 @@ class Diagnosis:
     reason : str
     memory : float
         The bytes that the call would add at its peak, as a rule to a factor of 1.5.
+    variables : tuple
+        The labels or positions that carry most of the eigenvector of a negative least eigenvalue:
+        those with nine tenths of its weight, or the first ten.
     """
 
     n: int
@@ -52,12 +56,14 @@ class Diagnosis:
     route: str | None
     reason: str
     memory: float
+    variables: tuple[Any, ...] = ()
 
     def __repr__(self) -> str:
         about = "" if self.exact else "about "
+        where = f", mostly on {listed(self.variables, 10)}" * bool(self.variables)
         return (
             f"{self.n:,} × {self.n:,}, {self.structure}\n"
-            f"least eigenvalue: {about}{self.least_eigenvalue:.6g}\n"
+            f"least eigenvalue: {about}{self.least_eigenvalue:.6g}{where}\n"
             f"negative eigenvalues: {about}{self.negative_eigenvalues:,}\n"
             f"route: {self.route or 'none fits'} ({self.reason})\n"
             f"memory: about {format_bytes(self.memory)}"
@@ -90,10 +96,32 @@ def _diagnosis(call: Call) -> Diagnosis:
         raise ValueError(f"{call.constraints.describe(error.indices)}: {error.why}") from None
     n, structure = call.G.n, _structure(task.solver.inner.given.operator)
     least, negatives = (_exactly if n <= SMALL else _roughly)(task.form.unprojected, task)
+    variables = _carriers(task.form.unprojected, call) if negatives else ()
     route, reason = None if plan.refusal else plan.route, plan.refusal or plan.reason
     return Diagnosis(
-        n, structure, least, negatives, n <= SMALL, route, reason, plan.memory + call.held
+        n,
+        structure,
+        least,
+        negatives,
+        n <= SMALL,
+        route,
+        reason,
+        plan.memory + call.held,
+        variables,
     )
+
+
+def _carriers(G: Operator, call: Call) -> tuple[Any, ...]:
+    if G.n <= SMALL:
+        vector = np.linalg.eigh(G.toarray())[1][:, 0]
+    else:
+        vector = least_ritz_vector(G, call.options.rng, _LANCZOS_STEPS)
+    order = np.argsort(-(shares := vector**2 / (vector @ vector)), kind="stable")[:10]
+    order, labels = (
+        order[: np.searchsorted(np.cumsum(shares[order]), 0.9) + 1],
+        call.given.space.labels,
+    )
+    return tuple((order if labels is None else labels[order]).tolist())
 
 
 def _exactly(G: Operator, task: Task) -> tuple[float, int]:

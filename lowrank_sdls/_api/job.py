@@ -12,7 +12,7 @@ from .._input.constraint_set import read_constraints
 from .._input.input_matrix import read_input_matrix
 from .._input.options import check_gaps, read_monitor, read_options
 from .._operators import watch
-from .._pipeline.answer import Answer
+from .._pipeline.answer import Answer, doubt_hint
 from .._pipeline.call import Call
 from .._pipeline.remedies import REMEDIES, Attempt, attempt
 from .._pipeline.solver import Solver, Task
@@ -20,7 +20,10 @@ from .._presolve.findings import Contradiction
 from .._reading.scalars import one_of
 from .._results.result import Result
 from .._solvers.table import TABLE
+from .._spectrum.certify import UNVERIFIED
 from .._spectrum.estimates import rough_diagonal
+
+_MOST_ROUNDS = 60
 
 
 def read_call(G: Any, constraints: Any, named: Mapping[str, Any]) -> Call:
@@ -71,37 +74,65 @@ def solver_for(call: Call) -> Solver:
 
 
 def run(solver: Solver) -> Result:
-    call, advice = solver.inner, ""
+    call, advice, rounds = solver.inner, "", 0
     try:
         with call.monitor.running():
             with call.monitor.finishing() if solver.always_valid else nullcontext():
                 advice = (task := solver.prepare()).problem.too_many_vectors
             last = attempt(task, call.monitor, REMEDIES)
-            while last.outcome.status is Status.CONVERGED and last.audit.breaks_idle_bounds:
+            while (again := _revised(last)) is not None and (rounds := rounds + 1) < _MOST_ROUNDS:
+                if (free := again.solver.call.constraints.free) and free.has_collapsed:
+                    rounds = _MOST_ROUNDS
+                    break
                 call.monitor.check_limits(0, 1)
-                last = attempt(_with_more_bounds(last), call.monitor, REMEDIES)
-            solver = last.task.solver
+                solver, last = again.solver, attempt(again, call.monitor, REMEDIES)
     except Contradiction as error:
         these = "These contradict each other" if len(error.indices) > 1 else "This cannot hold"
         why = f"{these}: {call.constraints.statement.blame(error.indices)}. {error.why}"
-        return solver.result(Answer.unsolved(call, Status.INFEASIBLE, why))
+        why = f"{why} {doubt_hint(call, error.indices)}".rstrip()
+        answer = Answer.unsolved(solver.inner, Status.INFEASIBLE, why)
+        return solver.result(_if_free(answer, solver.call, rounds))
     except Halt as halt:
         why = "The time went on counting negative eigenvalues and preparing the first step."
         why = f"{why} {advice}".rstrip() * (halt.status is Status.TIME_LIMIT)
-        return solver.result(Answer.unsolved(call, halt.status, why))
+        return solver.result(Answer.unsolved(solver.inner, halt.status, why))
     with call.monitor.finishing():
-        return solver.result(Answer.of(last.audit, last.plan.route, last.plan.reason))
+        answer = Answer.of(last.audit, last.plan.route, last.plan.reason)
+        return solver.result(_if_free(answer, solver.call, rounds))
 
 
-def _with_more_bounds(last: Attempt) -> Task:
-    """The next task of a working set, which starts where the last one ended."""
-    call, audit = last.task.solver.call, last.audit
-    idle = audit.call.constraints.with_more_working(audit.draft.values).idle
-    task = solver_for(
-        replace(call, constraints=replace(call.constraints, idle=idle), earlier=None)
-    ).prepare()
-    y = task.form.to_standard(audit.y)
-    is_alike = task.problem.G.n == last.task.problem.G.n
+def _revised(last: Attempt) -> Task | None:
+    """The task with a larger working set or better tangents, if the last answer calls for one."""
+    call = last.task.solver.call
+    if last.outcome.status is not Status.CONVERGED:
+        return None
+    audit, stated = last.audit, call.constraints
+    values = audit.draft.values + (audit.call.constraints.offset - stated.offset)
+    if (revised := stated.revised(values, audit.y, audit.objective, call.options.rtol)) is None:
+        return None
+    task = solver_for(replace(call, constraints=revised, earlier=None)).prepare()
+    y, is_alike = task.form.to_standard(audit.y), task.problem.G.n == last.task.problem.G.n
     return replace(
         task, warm_start=last.outcome.warm_start.moved(y, slice(None)) if is_alike else WarmStart(y)
     )
+
+
+def _if_free(answer: Answer, call: Call, rounds: int) -> Answer:
+    """With free variances the problem is not convex, so less is proved."""
+    free = call.constraints.free
+    if rounds == _MOST_ROUNDS or (
+        free and free.log_t is not None and answer.status is Status.INFEASIBLE
+    ):
+        message = (
+            "No X was found that has these correlations with free variances, though there may be "
+            "one. Loosen them, or give their variances targets."
+        )
+        detail = answer.message.removeprefix(Status.INFEASIBLE.value) * (rounds < _MOST_ROUNDS)
+        return replace(
+            answer, status=Status.STALLED, message=message + detail, evidence=UNVERIFIED, bound=0.0
+        )
+    if free and free.log_t is not None and answer.status is Status.CONVERGED:
+        return replace(
+            answer, message=f"{answer.message} With free variances, the optimum is a local one."
+        )
+    return answer

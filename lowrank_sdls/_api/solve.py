@@ -92,7 +92,8 @@ def solve(
     max_memory : float, optional
         In bytes; by default four fifths of what the machine or control group has.
     warm_start : Result, optional
-        The result of a nearby problem with the same number of constraints.
+        The result of a nearby problem. Variables and constraints are matched by label, and what
+        cannot help is dropped.
     callback : callable, optional
         Receives a `Step` after each iteration, and may raise `StopIteration` to end the run.
     progress : bool

@@ -4,6 +4,9 @@ Each constraint has one multiplier y_i: positive when the upper bound is active,
 for the lower. The box enters the dual through its support function,
 σ(y) = Σ upper_i max(y_i, 0) + lower_i min(y_i, 0), which is linear for an equality and has a
 kink at zero otherwise.
+
+A bound of softness s may be missed at a cost of miss²/2s. That adds ½sy² to σ, and moves the bound
+by s·y at the optimum.
 """
 
 from dataclasses import dataclass, replace
@@ -24,6 +27,7 @@ class Box:
     upper: Array
     lower_size: Array
     upper_size: Array
+    softness: Array | float = 0.0  # for constraints of unit norm, so that scaling leaves it alone
 
     @classmethod
     def equal(cls, values: Array, size: Array) -> "Box":
@@ -31,7 +35,36 @@ class Box:
 
     @classmethod
     def stack(cls, *boxes: "Box") -> "Box":
-        return cls(*map(np.concatenate, zip(*(box._arrays for box in boxes), strict=True)))
+        columns = zip(*((*box._arrays, box._each_softness) for box in boxes), strict=True)
+        return cls(*map(np.concatenate, columns))
+
+    @property
+    def _each_softness(self) -> Array:
+        return np.broadcast_to(self.softness, self.lower.shape)
+
+    @cached_property
+    def is_soft(self) -> Array:
+        return np.asarray(self._each_softness > 0)
+
+    def without(self, freed: Array) -> "Box":
+        """With some of the bounds made infinite."""
+        return replace(
+            self,
+            lower=np.where(freed, -np.inf, self.lower),
+            upper=np.where(freed, np.inf, self.upper),
+        )
+
+    @cached_property
+    def hard(self) -> "Box":
+        """Without the soft bounds."""
+        return self.without(self.is_soft)
+
+    def relieved(self, y: Array, values: Array) -> Array:
+        """The values, less what the soft bounds give way at these multipliers."""
+        return np.asarray(values - self.softness * y)
+
+    def penalty(self, y: Array) -> float:
+        return float(y @ (self.softness * y)) / 2
 
     @property
     def _arrays(self) -> tuple[Array, Array, Array, Array]:
@@ -42,10 +75,10 @@ class Box:
         return np.asarray(self.lower == self.upper)
 
     def take(self, index: Array) -> "Box":
-        return Box(*(array[index] for array in self._arrays))
+        return Box(*(array[index] for array in (*self._arrays, self._each_softness)))
 
     def scaled(self, factors: Array) -> "Box":
-        return Box(*(array * factors for array in self._arrays))
+        return replace(Box(*(array * factors for array in self._arrays)), softness=self.softness)
 
     def shifted(self, offset: Array) -> "Box":
         return replace(self, lower=self.lower + offset, upper=self.upper + offset)
@@ -84,22 +117,22 @@ class Box:
         return np.where(y > 0, self.upper_size, self.lower_size)
 
     def support(self, y: Array) -> float:
-        return float(y @ self.active(y))
+        return float(y @ self.active(y)) + self.penalty(y)
 
     def rise(self, y: Array, to: Array, slope: Array) -> float:
         """slopeᵀ(to − y) − σ(to) + σ(y), accurate even when its terms all but cancel."""
-        before = self.active(y)
+        before, slope = self.active(y), self.relieved((y + to) / 2, slope)
         after = self.active(to, before)
         return float((to - y) @ (slope - after) - y @ (after - before))
 
     def denoised(self, y: Array, values: Array, noise: Array) -> Array:
         """The values, with each that is within its noise of where it belongs put there."""
-        wanted = self.active(y, self.clip(values))
+        wanted = self.active(y, self.clip(values)) + self.softness * y
         return np.where(np.abs(values - wanted) <= noise, wanted, values)
 
     def ascent(self, y: Array, values: Array) -> Array:
         """The steepest ascent direction of the dual at y; zero exactly at the optimum."""
-        return np.asarray(values - self.active(y, self.clip(values)))
+        return np.asarray(self.relieved(y, values) - self.active(y, self.clip(values)))
 
     def working_set(self, y: Array, values: Array) -> Array:
         """The constraints for the next step to work on: those with a multiplier, the equalities,
@@ -113,7 +146,9 @@ class Box:
     def prox(self, y: Array, values: Array, step: float) -> Array:
         """A proximal gradient step from y: the projected step, for one-sided bounds."""
         above, below = y + step * (values - self.upper), y + step * (values - self.lower)
-        return np.asarray(np.where(above > 0, above, np.minimum(below, 0.0)))
+        return np.asarray(
+            np.where(above > 0, above, np.minimum(below, 0.0)) / (1 + step * self.softness)
+        )
 
     def sides(self, y: Array, ascent: Array) -> Array:
         """The sign that each multiplier has, or is about to take."""

@@ -27,6 +27,7 @@ class MethodOn(ABC, Generic[D]):
     patience: ClassVar[int] = 20  # steps without progress before the run counts as stalled
     spectrum: ClassVar[Literal["full", "negative", "subspace"]] = "full"
     """What it needs of W: all eigenpairs, the negative ones, or a subspace to grow."""
+    takes_soft: ClassVar[bool] = True  # bounds, that is
     yields_start: ClassVar[bool] = True  # whether its first point comes before any step
 
     @abstractmethod
@@ -82,8 +83,9 @@ class DualAscent(Iteration):
         self._point = point
         if not index and self._method.yields_start:
             return None
-        objective, bound = point.objective, point.bound(problem.box)
-        return problem.progress(point.values, objective + problem.offset, bound + problem.offset)
+        objective, bound = point.objective, point.bound(problem.box) - problem.box.penalty(point.y)
+        values = problem.box.relieved(point.y, point.values)
+        return problem.progress(values, objective + problem.offset, bound + problem.offset)
 
     def verdict(self) -> Status | None:
         assert self._point is not None
@@ -118,7 +120,7 @@ class DualAscent(Iteration):
             y=point.y,
             solution=point.solution(),
             objective=point.objective,
-            bound=point.bound(self._problem.box),
+            bound=point.bound(self._problem.box) - self._problem.box.penalty(point.y),
             noise=point.noise,
             evidence=evidence or UNVERIFIED,
             warm_start=self._dual.warm_start(point),
@@ -154,8 +156,8 @@ class StallDetector:
 
     def stalled(self, point: Point, scaled_error: float) -> bool:
         problem = self._problem
-        residual = problem.box.residual(point.values)
-        if residual < 0.7 * self._residual or problem.box.worst_violation(point.values) < 1e-12:
+        residual = problem.box.residual(values := problem.box.relieved(point.y, point.values))
+        if residual < 0.7 * self._residual or problem.box.worst_violation(values) < 1e-12:
             self._residual, self._slow = residual, 0
         else:
             self._slow += 1

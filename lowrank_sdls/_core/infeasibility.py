@@ -37,7 +37,7 @@ def look_for_ray(problem: Problem, earlier: Array, point: Point) -> None:
 
 def ray_near(problem: Problem, direction: Array, values: Array) -> Array | None:
     """A proof close to this direction, if there is one. `values` are those of some PSD X."""
-    for ray in cleaned(problem, problem.box.admissible(direction)):
+    for ray in cleaned(problem, problem.box.hard.admissible(direction)):
         # ⟨A*(d), X⟩ is not negative for that X, which dismisses most rays at once.
         if ray @ values >= problem.box.support(ray) / 2 and proves(problem, ray):
             return ray
@@ -45,7 +45,7 @@ def ray_near(problem: Problem, direction: Array, values: Array) -> Array | None:
 
 
 def cleaned(problem: Problem, direction: Array) -> Iterator[Array]:
-    box, signs = problem.box, problem.A.signs()
+    box, signs = problem.box.hard, problem.A.signs()
     # The multiplier of a bounded variance adds a PSD matrix, which can cover a small negative part.
     on_variances = box.admissible(signs)
     largest, tried = np.abs(direction).max(initial=0.0), 0

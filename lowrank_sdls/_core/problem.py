@@ -119,16 +119,16 @@ class Problem:
         order in the residuals r, and by ½‖r‖² where y is still zero. Scaling to an exact
         diagonal cancels the first of these and magnifies the second by up to ‖X‖₂.
         """
-        y, values = point.y, point.values
+        y, values = point.y, self.box.relieved(point.y, point.values)
         noise = self.resolution * self.rounding + 16 * EPS * np.abs(values)
-        ascent, largest = self.box.ascent(y, values), np.abs(y).max(initial=0.0)
+        ascent, largest = self.box.ascent(y, point.values), np.abs(y).max(initial=0.0)
         slack = np.maximum(np.abs(ascent) - noise, 0.0)
         outside = np.maximum(np.abs(values - self.box.clip(values)) - noise, 0.0)
         # Residuals as small as the rounding of A*y count only by their signed sum.
         beyond = np.maximum(slack - 16 * EPS * largest, 0.0)
         first = max(float(np.abs(y) @ beyond), abs(float(y @ np.copysign(slack, ascent))))
         second = float(outside @ outside) / 2
-        infeasibility = self.box.worst_violation(point.values) / (MARGIN * self.rtol)
+        infeasibility = self.box.worst_violation(values) / (MARGIN * self.rtol)
         if self.rescaled != "no":
             spectral = self.norm + np.sqrt(2 * point.objective)  # about ‖X‖₂ and ‖N‖₂ together
             reach = min(np.abs(values).sum(), spectral) + largest

@@ -7,6 +7,7 @@ short at any time.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -57,9 +58,17 @@ def model_step(
     hessian: Hessian, box: Box, y: Array, values: Array, damping: Array | float, forcing: float
 ) -> Array:
     """The model's maximiser, until its gradient has shrunk by the factor `forcing`."""
+    if box.is_soft.any():  # softness is one more term on the diagonal of H
+        values, damping, box = (
+            box.relieved(y, values),
+            damping + box.softness,
+            replace(box, softness=0.0),
+        )
     if (chosen := hessian.chosen) is not None:
         few, y = (hessian._replace(chosen=None), box.take(chosen)), y.copy()
-        y[chosen] = model_step(*few, y[chosen], values[chosen], damping, forcing)
+        y[chosen] = model_step(
+            *few, y[chosen], values[chosen], np.broadcast_to(damping, y.shape)[chosen], forcing
+        )
         return y
     ridge = damping + _RELATIVE_DAMPING * hessian.diagonal + TINY
     if hessian.rough is not None:

@@ -12,11 +12,13 @@ from .._constraints import Box, ConstraintMap, Terms
 from .._matrices.matrix import skew_entries
 from .._operators import Dense, Operator
 from .._reading.labels import is_pandas, unique_labels
+from .._reading.scalars import flag
 from .._reading.space import Space
 from .._support.linalg import chunks, column_dots, dense, occurring
 from .._support.types import EPS, TINY, Array
 from .constraints import Constraint, Written
 from .correlation import Correlation, Pairs, given_variances
+from .free_correlations import FreeCorrelations
 from .input_matrix import InputMatrix
 from .options import Options
 from .statement import Group, Statement
@@ -36,6 +38,9 @@ class ConstraintSet:
     offset: Array  # what the parts of G that are kept aside, such as a skew part, add to each value
     units: Array  # of each bound as it was stated: the held deviations, for a correlation
     idle: Array | None = None  # which bounds are left out of the solve, as they seem slack
+    free: FreeCorrelations | None = (
+        None  # if there are any, A and the box are their linear stand-in
+    )
 
     @property
     def space(self) -> Space:
@@ -44,10 +49,7 @@ class ConstraintSet:
     @property
     def working(self) -> Box:
         """The box without the idle bounds."""
-        box, idle = self.box, False if self.idle is None else self.idle
-        return replace(
-            box, lower=np.where(idle, -np.inf, box.lower), upper=np.where(idle, np.inf, box.upper)
-        )
+        return self.box if self.idle is None else self.box.without(self.idle)
 
     def with_slack_idle(self) -> "ConstraintSet":
         """Leave out the bounds on vectors that G meets, if those are most of the vectors."""
@@ -55,16 +57,31 @@ class ConstraintSet:
             self.A.total(lambda part: np.diff(part.coefficients.indptr) * (part.frame is not None))
             > 0
         )
+        is_bounded = np.isfinite(self.box.lower) | np.isfinite(self.box.upper)
+        on_vectors &= is_bounded
         idle = on_vectors & (self.box.room(self.initial) > 0)
         is_worth = idle.sum() > max(_FEW_VECTORS, (on_vectors & ~idle).sum())
         return replace(self, idle=idle) if is_worth else self
 
-    def with_more_working(self, values: Array) -> "ConstraintSet":
-        """Take in the idle bounds that these values break, and the tightest of the others."""
-        assert self.idle is not None
-        room, idle = np.where(self.idle, self.box.room(values), np.inf), self.idle.copy()
-        idle[np.argsort(room)[: 2 * np.count_nonzero(room < 0) + _FEW_VECTORS // 2]] = False
-        return replace(self, idle=idle)
+    def revised(
+        self, values: Array, y: Array, objective: float, rtol: float
+    ) -> "ConstraintSet | None":
+        """The constraints for a further solve, unless the answer with these values is final.
+
+        It takes in the idle bounds that were broken, and the tightest of the others.
+        """
+        out = self
+        if (
+            self.idle is not None
+            and (room := np.where(self.idle, self.box.room(values), np.inf)).min() < -rtol / 4
+        ):
+            idle = self.idle.copy()
+            idle[np.argsort(room)[: 2 * np.count_nonzero(room < 0) + _FEW_VECTORS // 2]] = False
+            out = replace(out, idle=idle)
+        if self.free is not None and (free := self.free.after(values, y, objective, rtol)):
+            A, box, initial = free.linear()
+            out = replace(out, A=A, box=box, initial=initial, free=free)
+        return None if out is self else out
 
     def about(self, part: Operator) -> "ConstraintSet":
         """The same constraints, on one part of G while the rest is kept aside."""
@@ -81,7 +98,7 @@ class ConstraintSet:
         if part is None:
             return None
         lone, rows, scale = part.lone_variances()
-        chosen = self.box.equality[lone]
+        chosen = (self.box.equality & ~self.box.is_soft)[lone]
         diagonal = np.full(self.space.n, np.nan)
         diagonal[rows[chosen][::-1]] = (self.box.lower[lone] / scale)[chosen][::-1]
         return None if np.isnan(diagonal).any() else diagonal
@@ -110,26 +127,44 @@ def read_constraints(
     is_kept, before = np.isnan(bounds[0]), statement.divisors(initial)
     bounds = statement.multiplied(bounds, is_relative, (initial + offset) / before, noise / before)
     bounds, units = np.where(is_kept, initial, bounds - offset), np.ones(A.m)
+    softness, is_free = asked[4], asked[5] > 0
+    if softness.any() and (options.form.keyword or options.entry_weights is not None):
+        raise ValueError(
+            f"{statement.describe(np.flatnonzero(softness), 3)} has a confidence below 1, which "
+            f"does not go with {options.form if options.form.keyword else 'entry_weights'}. It works in "
+            "update_model, and in solve without that option."
+        )
     if statement.correlations.size:
-        bounds, units, is_kept = _with_held_variances(statement, A, bounds, is_kept, noise)
+        bounds, units, is_kept, is_free = _with_held_variances(
+            statement, A, bounds, is_kept, noise, softness > 0, is_free
+        )
     if given.missing is not None:
         _require_known(statement, A, is_kept | is_relative, given.missing)
     typical = float(np.abs(diagonal).mean())
     box = _sized(A, bounds[0], bounds[1], initial, natural, noise, typical, options.rtol)
-    return ConstraintSet(statement, A, box, initial, noise, offset, units)
+    box = replace(box, softness=softness)
+    stated = ConstraintSet(statement, A, box, initial, noise, offset, units)
+    free = statement.correlations[:, is_free[statement.correlations[1:]].any(axis=0)]
+    if not free.size:
+        return stated
+    is_own = np.isin(np.arange(A.m), free[0])
+    return replace(
+        stated, box=box.without(is_own), free=FreeCorrelations(A, box, initial, units, free)
+    )
 
 
 def _written(
     constraints: list[Constraint], given: InputMatrix, *, as_vectors: bool
 ) -> tuple[Statement, list[ConstraintMap], Array]:
-    """Last come four rows: the lower and upper bounds, which are NaN to keep G's value; whether
-    they are relative; and what a skew part adds to the value."""
-    space, asked = given.space, [np.empty((4, 0))]
+    """Last come six rows: the lower and upper bounds, which are NaN to keep G's value; whether they
+    are relative; what a skew part adds to the value; the softness; and whether it is a variance
+    that a correlation leaves free."""
+    space, asked = given.space, [np.empty((6, 0))]
     listed: list[tuple[int, str, Written]] = []
     held: list[tuple[int, int, Pairs]] = []
     for k, constraint in enumerate(constraints):
         kind = type(constraint).__name__
-        name = f"constraints[{k}] ({kind})"
+        name = f"{constraint.name or f'constraints[{k}]'} ({kind})"
         if isinstance(constraint, Correlation):
             pairs = constraint._pairs(space, name, as_vectors=as_vectors)
             held.append((k, sum(part.shape[1] for part in asked), pairs))
@@ -143,8 +178,12 @@ def _written(
         start = sum(part.shape[1] for part in asked)
         correlations.append(np.vstack([first + np.arange(ends.shape[1]), start + ends]))
         listed.append((k, "Correlation's held variance", variances))
-        asked.append(np.tile([[np.nan], [np.nan], [0.0], [0.0]], variances.terms.m))
-    groups = tuple(Group(kind, one.terms.m, one.names, one.places) for _, kind, one in listed)
+        is_free = not flag(getattr(constraints[k], "hold_variances", True), "hold_variances")
+        asked.append(np.tile(np.c_[[np.nan, np.nan, 0, 0, 0, is_free]], variances.terms.m))
+    groups = tuple(
+        Group(kind, one.terms.m, one.names, one.places, constraints[k].name)
+        for k, kind, one in listed
+    )
     owners, captions = (
         zip(*((k, one.caption) for k, _, one in listed), strict=True) if listed else ((), ())
     )
@@ -154,23 +193,34 @@ def _written(
 
 
 def _asked(constraint: Constraint, written: Written, skew: Any, name: str) -> Array:
-    terms, names, out = written.terms, written.names, np.zeros((4, written.terms.m))
-    bounds = constraint.equal, constraint.lower, constraint.upper
+    terms, names, out = written.terms, written.names, np.zeros((6, written.terms.m))
+    bounds = constraint.equal, constraint.lower, constraint.upper, constraint.confidence
     if names is not None and any(map(is_pandas, bounds)):
         unique_labels(names, name)
     out[:2] = constraint._bounds(Space(terms.m, names, "the constraint"), name) or np.nan
-    out[2] = constraint.relative
+    out[2], out[4] = (
+        constraint.relative,
+        constraint._softness(Space(terms.m, names, "the constraint"), name),
+    )
     if skew is not None and constraint._sees_skew:
         out[3] = _skew_values(terms, skew)
     return out
 
 
 def _with_held_variances(
-    statement: Statement, A: ConstraintMap, bounds: Array, is_kept: Array, noise: Array
-) -> tuple[Array, Array, Array]:
-    """Bounds on covariances in place of correlations; the factors for that; what keeps G's value.
+    statement: Statement,
+    A: ConstraintMap,
+    bounds: Array,
+    is_kept: Array,
+    noise: Array,
+    is_soft: Array,
+    is_free: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """Bounds on covariances in place of correlations; the factors for that; what keeps G's value;
+    and the variances that are free.
 
-    A variance that the caller has fixed needs no second constraint.
+    A variance that the caller has fixed needs no second constraint. One with a soft target is free,
+    as holding it would cancel that view.
     """
     own, is_held = statement.correlations[0], np.arange(A.m) >= statement.count
     if (wrong := own[(bounds[0, own] > 1) | (bounds[1, own] < -1)]).size:
@@ -178,8 +228,12 @@ def _with_held_variances(
         raise ValueError(f"{statement.describe(wrong, 3)} cannot be {asked:g}, outside [-1, 1]")
     fixed = np.where((bounds[0] == bounds[1]) & ~is_held, bounds[0], np.nan)
     fixed[own], found = np.nan, np.full(A.m, np.nan)
-    found[is_held] = given_variances(A, fixed, np.flatnonzero(is_held))
-    is_given = np.isfinite(found)
+    found[is_held] = given_variances(A, np.where(is_soft, np.nan, fixed), np.flatnonzero(is_held))
+    is_given, is_free = np.isfinite(found), is_free.copy()
+    if is_soft.any():
+        doubted = given_variances(A, np.where(is_soft, fixed, np.nan), np.flatnonzero(is_held))
+        is_free[is_held] |= np.isfinite(doubted)
+    is_free &= ~is_given
     variances = np.where(is_given, found, bounds[0])
     is_flat = is_held & (variances <= noise * ~is_given)
     if (wrong := own[is_flat[statement.correlations[1:]].any(axis=0)]).size:
@@ -188,7 +242,8 @@ def _with_held_variances(
             "correlation. Give that side a variance with a Variance or Diagonal equality."
         )
     units = statement.divisors(variances)
-    return np.where(is_given, [[-np.inf], [np.inf]], bounds * units), units, is_kept & ~is_given
+    bounds = np.where(is_given | is_free, [[-np.inf], [np.inf]], bounds * units)
+    return bounds, units, is_kept & ~is_given & ~is_free, is_free
 
 
 def _require_known(statement: Statement, A: ConstraintMap, from_g: Array, missing: Array) -> None:

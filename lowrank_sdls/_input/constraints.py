@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +11,13 @@ import scipy.sparse as sp
 
 from .._constraints import Terms
 from .._reading.labels import Labels, import_pandas, is_operator, is_pandas, shown
-from .._reading.scalars import flag
+from .._reading.scalars import flag, in_range
 from .._reading.space import Space
 from .._support.linalg import side_by_side, unit_vectors
 from .._support.types import Array
 from .low_rank_operators import factored_terms
 
+_LEAST_CONFIDENCE = 1e-30  # stands for zero
 AS_IN_G = object()
 """As `equal`, keeps the value that G has."""
 
@@ -40,16 +42,27 @@ class Constraint(ABC):
     With `relative=True` the bounds are multiples of each value in G. A negative value takes
     `equal` or both bounds, since one alone could be read either way. A multiple that would change
     a value of zero is refused.
+
+    A `confidence` below 1 lets the bounds give way: alone, a view goes that fraction of the way to
+    its target. A `name` stands for the constraint in `summary()` and in messages.
     """
 
     equal: Any = None
     lower: Any = None
     upper: Any = None
     relative: bool = False
+    confidence: Any = 1.0
+    name: str | None = None
+
     _sees_skew = False  # whether a skew part of X counts towards the value
 
     def __post_init__(self) -> None:
-        kind, bounded = type(self).__name__, self.lower is not None or self.upper is not None
+        if self.name is not None and not isinstance(self.name, str):
+            raise TypeError(f"name must be a string, not {self.name!r}")
+        kind = type(self).__name__ + f" {self.name!r}" * bool(self.name)
+        if isinstance(self.confidence, Real):
+            in_range(self.confidence, f"The confidence of {kind}", 0, 1)
+        bounded = self.lower is not None or self.upper is not None
         if self.equal is None and not bounded:
             raise ValueError(f"{kind} needs equal=, or lower= and/or upper=")
         if self.equal is not None and bounded:
@@ -83,12 +96,25 @@ class Constraint(ABC):
             )
         return lower, upper
 
+    def _softness(self, space: Space, name: str) -> Array:
+        confidence = space.vector(self.confidence, f"{name}: confidence")
+        if (wrong := np.flatnonzero((confidence < 0) | (confidence > 1))).size:
+            raise ValueError(
+                f"{name}: confidence must be between 0 and 1, not {confidence[wrong[0]]:g} at "
+                f"[{space.name(wrong[0])}]"
+            )
+        return np.asarray((1 - confidence) / np.maximum(confidence, _LEAST_CONFIDENCE))
+
     def __repr__(self) -> str:
         given = {"equal": self.equal, "lower": self.lower, "upper": self.upper}
         parts = [
             f"{k}={v if np.ndim(v) == 0 else '...'}" for k, v in given.items() if v is not None
         ]
         parts += ["relative=True"] * self.relative
+        parts += [
+            f"confidence={self.confidence if np.ndim(self.confidence) == 0 else '...'}"
+        ] * bool(np.any(self.confidence != 1))
+        parts += [f"name={self.name!r}"] * bool(self.name)
         return f"{type(self).__name__}({', '.join(parts)})"
 
 

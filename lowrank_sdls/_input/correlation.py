@@ -1,6 +1,6 @@
 """Constraints on correlations, which are linear once the variances are held."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -46,6 +46,9 @@ class Correlation(Constraint):
         Between −1 and 1. For two sides of labelled assets, a Series is indexed by pairs.
     relative : bool
         Whether the bounds are multiples of the correlation in G.
+    hold_variances : bool
+        If false, the variances move as the other constraints and the distance would have them. That
+        is not convex, so `success` then promises the correlation and a local optimum.
 
     Examples
     --------
@@ -57,6 +60,7 @@ class Correlation(Constraint):
 
     left: Any
     right: Any
+    hold_variances: bool = field(default=True, kw_only=True)
 
     def _write(self, space: Space, name: str) -> Written:
         return self._pairs(space, name, as_vectors=True).covariances
@@ -75,9 +79,11 @@ class Correlation(Constraint):
             written, ends = on_entries(space, *places), ends.reshape(2, -1)
             if is_pandas(self.left) and len(self.left) == rows.size:
                 written = written._replace(names=self.left.index)
+            own = on_entries(Space(space.n), used, used)
             if as_vectors:
                 written = written._replace(terms=written.terms.low_rank())
-            return Pairs(written, on_entries(Space(space.n), used, used), ends)
+                own = own if self.hold_variances else own._replace(terms=own.terms.low_rank())
+            return Pairs(written, own, ends)
         frame = side_by_side([left.vectors, right.vectors])
         ends = np.array([rows, width + cols])
         sides = sorted((left, right), key=lambda side: side.assets is not None)

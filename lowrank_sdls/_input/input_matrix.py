@@ -39,10 +39,15 @@ class InputMatrix:
     cautions: tuple[str, ...] = ()
     copied: int = 0  # bytes
     dims: tuple[int, ...] | None = None  # the shape of a vector, for PyLops
+    whole: Operator | None = None  # G, if a solver has put something else in `base`
 
     @property
     def operator(self) -> Operator:
         return add(self.base, *self.added)
+
+    @property
+    def as_given(self) -> Operator:
+        return self.whole or self.operator
 
 
 def dims_of(G: Any) -> tuple[int, ...] | None:

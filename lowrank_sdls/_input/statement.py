@@ -18,6 +18,7 @@ class Group(NamedTuple):
     size: int
     names: Labels
     places: Array | None  # 2×size, for constraints on entries
+    title: str | None = None  # the caller's name for it
 
     def item(self, i: int, space: Space) -> str:
         if self.places is not None:
@@ -41,7 +42,8 @@ def describe(
         k = int(np.searchsorted(edges, index, side="right")) - 1
         caption, i = captions[k] if captions else None, int(index - edges[k])
         item = caption(i) if caption else groups[k].item(i, space)
-        out.append(f"constraints[{owners[k] if owners else k}] {groups[k].kind} {item}".strip())
+        title = groups[k].title or f"constraints[{owners[k] if owners else k}]"
+        out.append(f"{title}{':' * bool(groups[k].title)} {groups[k].kind} {item}".strip())
     return out
 
 

@@ -15,7 +15,8 @@ from .._support.eigen import eigh, graded_eigh, graded_qr, is_graded
 from .._support.limits import DECOMPOSABLE
 from .._support.linalg import column_dots, dense
 from .._support.memory import ProblemTooLargeError
-from .._support.types import EPS, Array
+from .._support.types import EPS, Array, Matrix
+from .arithmetic import Additive
 from .matrix import StructuredMatrix
 from .models import FactorModel, as_model, read_only
 from .roots import Decomposition
@@ -209,6 +210,26 @@ class AdjustedMatrix(StructuredMatrix):
         is_base = not self._added and self._array is None
         return not is_base and bool(self._correction.factor.size)
 
+    def _with(self, operator: Operator, labels: Labels, other: Additive | None) -> StructuredMatrix:
+        model = None if self._added or self._array is not None else self._as_model()
+        return (
+            model._with(operator, labels, other)
+            if model
+            else super()._with(operator, labels, other)
+        )
+
+    def _selected(self, pick: Matrix, labels: Labels) -> "AdjustedMatrix":
+        added = tuple(term.congruent(pick) for term in self._added)
+        array = None if self._array is None else self._array[np.ix_(pick.indices, pick.indices)]
+        return AdjustedMatrix(
+            self._base.congruent(pick),
+            added,
+            labels,
+            array=array,
+            memory=self._memory,
+            factor_labels=self._factor_labels,
+        )
+
     def _as_model(self) -> FactorModel | None:
         """X as it is held, if that is as a model of its own."""
         if self._skew is not None or self._has_correction:
@@ -226,7 +247,8 @@ class AdjustedMatrix(StructuredMatrix):
 
         If X was asked for a form, such as `keep_loadings`, the model has exactly that form and a
         PSD factor covariance. Otherwise that is indefinite, and an optimiser that checks convexity
-        needs `root()` instead. Factor labels are kept if no factor was added.
+        needs `root()` instead. G's factors keep their labels, and the others are "added 0" and so
+        on.
         """
         if (model := self._as_model()) and not sp.issparse(model._parts[0]):
             return model
@@ -251,7 +273,9 @@ class AdjustedMatrix(StructuredMatrix):
             elif isinstance(term, DataGram) and not term.mean.any():  # loadings held by Dask
                 loadings.append(dense(term.data.T) if sp.issparse(term.data) else term.data.T)
                 core = term.core
-                cores.append(core * np.eye(term.data.shape[0]) if isinstance(core, float) else core)
+                cores.append(
+                    np.asarray(core if np.ndim(core) == 2 else core * np.eye(term.data.shape[0]))
+                )
             else:
                 raise ValueError(
                     "X is a factor model only if G is a FactorModel or a SampleCovariance of "
@@ -267,11 +291,21 @@ class AdjustedMatrix(StructuredMatrix):
             )
         stacked = np.concatenate([*loadings, self._correction.factor], axis=1)
         covariance = scipy.linalg.block_diag(*cores, dense(self._correction.core))
-        names = self._factor_labels
-        names = names if names is not None and len(names) == len(covariance) else None
+        names = _extended(self._factor_labels, sum(map(len, cores)), len(covariance))
         if self.labels is not None:
             stacked = import_pandas().DataFrame(stacked, index=self.labels, columns=names)
         elif names is not None:
             covariance = import_pandas().DataFrame(covariance, index=names, columns=names)
         own = specific if linked is None else linked + sp.diags_array(specific)
         return FactorModel(stacked, own, covariance)
+
+
+def _extended(names: Labels, own: int, count: int) -> Labels:
+    """Labels for `count` factors, of which the first `own` had these."""
+    if names is None or len(names) != own or own == count:
+        return names if names is not None and len(names) == count else None
+    pandas = import_pandas()
+    if names.equals(pandas.RangeIndex(own)):
+        return pandas.RangeIndex(count, name=names.name)
+    new = [name for i in range(count) if (name := f"added {i}") not in names][: count - own]
+    return pandas.Index([*names, *new], name=names.name, tupleize_cols=False)

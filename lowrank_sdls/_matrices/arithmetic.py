@@ -35,6 +35,10 @@ class Additive(LabelledOperator):
     def _with(self, operator: Operator, labels: Labels, other: "Additive | None") -> "Additive":
         """The matrix for a multiple of this one, or for its sum with the `other`."""
 
+    def _beside(self, other: "Additive") -> "Additive":
+        """This matrix, as it is best added to the other."""
+        return self
+
     @property
     def _is_explicit(self) -> bool:
         terms = self._operator.terms()
@@ -76,7 +80,9 @@ class Additive(LabelledOperator):
         if not (isinstance(x, Additive) and x._is_explicit and self._is_explicit):
             return super().__add__(x)
         space = Space(self.shape[0], x.labels) if self.labels is None else self._space
-        total = merged(with_shared_factors(self._operator, x._ordered_as(space, _OTHER)))
+        total = merged(
+            with_shared_factors(self._operator, x._beside(self)._ordered_as(space, _OTHER))
+        )
         out = self._with(total, space.labels, x)
         out._valid, out._dims = self._valid and x._valid, self._dims or x._dims
         return out

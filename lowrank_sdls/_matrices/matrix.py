@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from numpy.linalg import LinAlgError
-from scipy.sparse.linalg import LinearOperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._operators import Operator
 from .._reading.labels import Labels, import_pandas
@@ -63,7 +63,9 @@ class StructuredMatrix(Additive):
 
     _transpose = _adjoint
 
-    def _with(self, operator: Operator, labels: Labels, other: Additive | None) -> Additive:
+    def _with(
+        self, operator: Operator, labels: Labels, other: Additive | None
+    ) -> "StructuredMatrix":
         return StructuredMatrix(operator, labels, memory=self._memory)
 
     @property
@@ -137,6 +139,26 @@ class StructuredMatrix(Additive):
         if self.labels is None:
             return out
         return import_pandas().DataFrame(out, index=self.labels[rows], columns=self.labels[cols])
+
+    def select(self, names: Any) -> "StructuredMatrix":
+        """The submatrix on these labels or positions, held in the same structure."""
+        index = self._space.positions(names, "names")
+        if not index.size or np.unique(index).size < index.size:
+            raise ValueError("names must have at least one variable, and none twice")
+        pick = unit_vectors(self.shape[0], index)
+        out = self._selected(pick, None if self.labels is None else self.labels[index])
+        out._valid, out._diagonal = (
+            self._valid,
+            None if self._diagonal is None else self._diagonal[index],
+        )
+        if isinstance(skew := self._skew, LinearOperator):
+            out._skew = aslinearoperator(pick.T) @ skew @ aslinearoperator(pick)
+        elif skew is not None:
+            out._skew = skew[index][:, index]
+        return out
+
+    def _selected(self, pick: Matrix, labels: Labels) -> "StructuredMatrix":
+        return self._with(self._operator.congruent(pick), labels, None)
 
     @property
     def _structure(self) -> Operator:

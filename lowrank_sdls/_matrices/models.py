@@ -90,12 +90,30 @@ class FactorModel(StructuredMatrix):
         super().__init__(add(own, common), labels)
         self._parts, self._factor_labels = (loadings, specific, core), factor_labels
 
-    def _with(self, operator: Operator, labels: Labels, other: Additive | None) -> Additive:
+    def _with(self, operator: Operator, labels: Labels, other: Additive | None) -> StructuredMatrix:
         """A `FactorModel` again, if that is what it is."""
         names, count = self._factor_labels, sum(term.is_factored for term in operator.terms())
         if count > 1 and names is not None and other and other._factor_labels is not None:
             names = names.append(other._factor_labels)
         return as_model(operator, labels, names, True) or super()._with(operator, labels, other)
+
+    def _beside(self, other: Additive) -> Additive:
+        """With its factors in the other's order, so that equal loadings show as equal."""
+        ours, theirs = self._factor_labels, other._factor_labels
+        if (
+            ours is None
+            or theirs is None
+            or ours.equals(theirs)
+            or set(ours) != set(theirs)
+            or self._operator.is_external
+        ):
+            return self
+        order, (L, _, F) = ours.get_indexer(theirs), self._parts
+        own = (term for term in self._operator.terms() if not term.is_factored)
+        return (
+            as_model(add(Factored(L[:, order], F[np.ix_(order, order)]), *own), self.labels, theirs)
+            or self
+        )
 
     @property
     def factor_labels(self) -> Labels:
@@ -152,6 +170,8 @@ class SampleCovariance(StructuredMatrix):
         as it is.
     ddof : int
         The divisor is samples − ddof.
+    weights : (samples,) array or Series, optional
+        Of each sample, as `aweights` in `numpy.cov`: for exponential decay, 0.94 ** age.
 
     Examples
     --------
@@ -160,7 +180,8 @@ class SampleCovariance(StructuredMatrix):
            [4., 8.]])
     """
 
-    def __init__(self, data: Any, ddof: float = 1) -> None:
+    def __init__(self, data: Any, ddof: float = 1, *, weights: Any = None) -> None:
+        dates = data.index if is_pandas(data) and is_pandas(weights) else None
         labels = unique_labels(data.columns, "data") if is_pandas(data) and data.ndim == 2 else None
         data = _with_dense_chunks(data, "data") if is_dask(data) else numbers(data, "data")
         samples, n = _table_shape(data, "data")
@@ -170,20 +191,48 @@ class SampleCovariance(StructuredMatrix):
             )
         if n == 0:
             raise ValueError("data has no columns")
-        weight = 1 / (samples - float(ddof))
-        mean = dense(data.mean(axis=0, dtype=float))
-        operator: Operator
+        weight: Array | float = 1 / (samples - float(ddof))
+        mean = dense(data.mean(axis=0, dtype=float)) if weights is None else None
+        if mean is None:
+            shares = _read_shares(weights, Space(samples, dates, "data"), float(ddof))
+            weight, mean = shares / (1 - float(ddof) * shares @ shares), np.asarray(data.T @ shares)
+        each, operator = np.broadcast_to(weight, samples), None
         if is_dask(data):
             _require_finite(mean, "data", "column")
-            squares = np.asarray(((data - mean) ** 2).sum(0))
-            operator = DataGram(data, mean, weight, weight * squares)
+            operator = DataGram(data, mean, weight, np.asarray(((data - mean) ** 2).T @ each))
         elif sp.issparse(data):
-            squares = np.bincount(data.indices, (data.data - mean[data.indices]) ** 2, n)
-            zeros = samples - np.bincount(data.indices, minlength=n)
-            operator = DataGram(data, mean, weight, weight * (squares + zeros * mean**2))
-        else:
-            operator = Factored.weighted((data - mean).T, weight)
-        super().__init__(operator, labels)
+            stored = np.repeat(each, np.diff(data.indptr))
+            squares = np.bincount(data.indices, stored * (data.data - mean[data.indices]) ** 2, n)
+            is_full = np.bincount(data.indices, minlength=n) == samples
+            zeros = (each.sum() - np.bincount(data.indices, stored, n)) * ~is_full
+            operator = DataGram(data, mean, weight, squares + np.maximum(zeros, 0.0) * mean**2)
+        super().__init__(operator or Factored.weighted((data - mean).T, weight), labels)
+
+    def _selected(self, pick: Matrix, labels: Labels) -> "SampleCovariance":
+        out = SampleCovariance.__new__(SampleCovariance)
+        StructuredMatrix.__init__(out, _submatrix(self._operator, pick), labels)
+        return out
+
+
+def _submatrix(term: Operator, pick: Matrix) -> Operator:
+    if not isinstance(term, DataGram):
+        return term.congruent(pick)
+    index = pick.indices
+    return DataGram(term.data[:, index], term.mean[index], term.core, term.variances[index])
+
+
+def _read_shares(weights: Any, samples: Space, ddof: float) -> Array:
+    """The weights, scaled to a sum of one."""
+    shares = samples.vector(weights, "weights")
+    if shares.min() < 0 or not shares.any():
+        raise ValueError("weights must not be negative, nor all zero")
+    shares = shares / shares.sum()
+    if ddof * shares @ shares >= 1 - 1e-12:
+        raise ValueError(
+            f"weights leave the equivalent of {1 / (shares @ shares):.3g} samples, and ddof = "
+            f"{ddof:g} must be below that"
+        )
+    return np.asarray(shares)
 
 
 def _read_specific(value: Any, assets: Space) -> tuple[Matrix, Operator]:

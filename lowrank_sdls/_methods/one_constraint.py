@@ -33,6 +33,7 @@ class Bracket:
 
 class OneConstraint(MethodOn[Dual]):
     spectrum = "negative"
+    takes_soft = False
     patience = 100
 
     def objection(self, problem: Problem) -> str | None:

@@ -4,15 +4,15 @@ No change of variable turns this norm into the plain one. But each proximal step
 
     minimise ½‖X − X_k‖² + (1/2ε)‖H ∘ (X − G)‖²,
 
-is a standard problem about X_k with one *soft* constraint for each weighted entry. In the dual,
-softness only subtracts ½(ε/H²)y² from the bound, so Newton's method solves it as it is. The
+is a standard problem about X_k with one *soft* constraint for each weighted entry. Its softness
+is ε/H², and Newton's method solves it as it is. The
 steps converge at a rate that improves as ε shrinks, whatever zeros H has.
 
 Where H is zero, the optimum may not be unique.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,64 +22,15 @@ from .._core.driver import Iteration, Outcome, drive
 from .._core.dual_ascent import converge
 from .._core.infeasibility import Infeasible
 from .._core.monitor import Monitor, Progress, Status
-from .._core.problem import MARGIN, Dual, Point, Problem, SmoothedPoint, Solution
-from .._core.quadratic_model import Hessian
+from .._core.problem import MARGIN, Point, Problem, Solution
 from .._operators import Dense
-from .._spectrum.certify import BY_EIGENVALUES, UNVERIFIED, Evidence
+from .._spectrum.certify import BY_EIGENVALUES, UNVERIFIED
 from .._support.types import TINY, Array, Matrix
 from .newton import Newton
 
 _MAXITER = 500
 _MOST_NEWTON_STEPS = 30
 _MET = 1e-10  # of ‖G‖₂: about what rounding leaves when the multipliers have no bound
-
-
-@dataclass(frozen=True, eq=False)
-class _SoftPoint(Point):
-    hard: Point
-    softness: Array
-
-    def hessian(self) -> Hessian:
-        inner, softness = self.hard.hessian(), self.softness
-        if inner.matrix is not None:
-            return Hessian.explicit(inner.matrix + np.diag(softness))
-        return Hessian(lambda h: inner.times(h) + softness * h, inner.diagonal + softness)
-
-    def solution(self) -> Solution:
-        return self.hard.solution()
-
-
-class _SmoothedSoftPoint(_SoftPoint, SmoothedPoint):
-    def drift(self) -> Array:
-        assert isinstance(self.hard, SmoothedPoint)
-        return self.hard.drift()
-
-
-class _SoftDual(Dual):
-    final = False
-
-    def __init__(self, problem: Problem, softness: Array) -> None:
-        self.problem, self._softness, self._hard = problem, softness, DenseDual(problem)
-
-    def at(self, y: Array) -> _SoftPoint:
-        return _SoftPoint(*self._softened(hard := self._hard.at(y)), hard, self._softness)
-
-    def smoothed(self, y: Array, mu: float) -> _SmoothedSoftPoint:
-        found = *self._softened(hard := self._hard.smoothed(y, mu)), hard, self._softness
-        return _SmoothedSoftPoint(*found, barrier=hard.barrier)
-
-    def _softened(self, hard: Point) -> tuple[Array, Array, float, float, float]:
-        miss = self._softness * hard.y
-        return (
-            hard.y,
-            hard.values - miss,
-            hard.smooth - float(miss @ hard.y) / 2,
-            hard.noise,
-            hard.gap,
-        )
-
-    def verify(self, point: Point) -> Evidence:
-        return BY_EIGENVALUES
 
 
 class Subproblems:
@@ -100,11 +51,13 @@ class Subproblems:
         wanted = self.soft.measure(Dense(self.target))
         self.box = Box.stack(problem.box, Box.equal(wanted, np.full(rows.size, problem.norm / n)))
 
-    def dual(self, centre: Array, epsilon: float) -> _SoftDual:
-        G = Dense(centre)
-        about = replace(self.problem, G=G, A=self.A, box=self.box, initial=self.A.measure(G))
-        softness = np.concatenate([np.zeros(self.problem.A.m), epsilon / self.weights])
-        return _SoftDual(replace(about, rtol=1e-12, rescaled="no"), softness)
+    def dual(self, centre: Array, epsilon: float) -> DenseDual:
+        G, softness = Dense(centre), np.append(np.zeros(self.problem.A.m), epsilon / self.weights)
+        box = replace(self.box, softness=softness)
+        about = replace(self.problem, G=G, A=self.A, box=box, initial=self.A.measure(G))
+        dual = DenseDual(replace(about, rtol=1e-12, rescaled="no"))
+        dual.final = False
+        return dual
 
     def judge(self, point: Point, X: Array, centre: Array, epsilon: float) -> tuple[float, float]:
         """The objective at X, and how far from it the optimum can be.
@@ -137,10 +90,10 @@ class Subproblems:
             return None
         return np.where(self.squares > 0, self.target, X + problem.A.adjoint(missed).toarray())
 
-    def inner_error(self, point: Point, epsilon: float) -> float:
+    def inner_error(self, point: DensePoint, epsilon: float) -> float:
         """How far Newton's residual moves X, in the proximal problem's own units."""
         weights = np.concatenate([np.full(self.problem.A.m, 10.0), 1 + self.weights / epsilon])
-        return float(np.linalg.norm(weights * self.box.ascent(point.y, point.values)))
+        return float(np.linalg.norm(weights * point.dual.problem.box.ascent(point.y, point.values)))
 
 
 def solve_weighted(
@@ -174,8 +127,8 @@ class _ProximalPoint(Iteration):
         while True:
             centre, loss_before = self._X, self._loss or np.inf
             for count, point in enumerate(Newton().iterate(steps.dual(centre, epsilon), y)):
-                assert isinstance(point, _SoftPoint) and isinstance(point.hard, DensePoint)
-                X, values = point.hard.positive_part(), point.values[:m]
+                assert isinstance(point, DensePoint)
+                X, values = point.positive_part(), point.values[:m]
                 objective, loss = steps.judge(point, X, centre, epsilon)
                 is_over = objective > self._objective / 2 or loss <= problem.allowance(objective)
                 if is_over and (met := steps.met(X, values)) is not None:

@@ -66,7 +66,10 @@ def bfgs_steps(
                 return
             pairs.clear()
             continue
-        move, change = found.y - point.y, point.values - found.values
+        move, change = (
+            found.y - point.y,
+            point.values - box.relieved(found.y - point.y, found.values),
+        )
         if move @ change > 1e-3 * (ascent @ move):
             pairs.append((move, change))
         else:  # all but linear along this step, so be bolder

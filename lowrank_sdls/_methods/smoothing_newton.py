@@ -37,6 +37,7 @@ _MOST_STEPS = 35
 @dataclass(frozen=True)
 class SmoothingNewton(MethodOn[DenseDual]):
     name = "smoothing-newton"
+    takes_soft = False
     patience = 40
 
     def iterate(self, dual: DenseDual, start: Array | None) -> Iterator[Point]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._support.linalg import Columns
+from .._support.linalg import Columns, are_equal
 from .._support.types import Array, Matrix
 from .base import Congruent, Operator, Split, Storage
 from .explicit import Dense, Diag, Sparse
@@ -35,7 +35,7 @@ def merged(*operators: Operator) -> Operator:
 
 
 def with_shared_factors(*operators: Operator) -> Operator:
-    """A sum in which terms on the very same factor have become one, as in G − cG."""
+    """A sum in which terms on equal factors have become one, as in G − cG."""
     terms: list[Operator] = []
     for term in add(*operators).terms():
         for i, earlier in enumerate(terms):
@@ -43,7 +43,7 @@ def with_shared_factors(*operators: Operator) -> Operator:
             if (
                 isinstance(own, Factored)
                 and isinstance(term, Factored)
-                and own.factor is term.factor
+                and are_equal(own.factor, term.factor)
             ):
                 both = Factored(own.factor, own.core + term.core)
                 terms[i] = replace(earlier, inner=both) if isinstance(earlier, Watched) else both

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from .._support.linalg import dense, pair_dots
 from .._support.memory import spare_entries
-from .._support.types import Array
+from .._support.types import EPS, Array
 from .base import Operator, Split, Storage
 from .factored import Factored, core_inertia
 from .pylops_blocks import block_product
@@ -67,7 +67,7 @@ class DataGram(Operator):
 
     data: Any
     mean: Array
-    core: Array | float
+    core: Array | float  # a matrix, or a weight for all rows or for each
     variances: Array
     _storage = Storage.DATA
 
@@ -77,7 +77,11 @@ class DataGram(Operator):
 
     def matmat(self, block: Array) -> Array:
         scores = self.data @ block - self.mean @ block
-        scores = self.core * scores if isinstance(self.core, float) else self.core @ scores
+        scores = (
+            self.core @ scores
+            if np.ndim(self.core) == 2
+            else scores * np.reshape(self.core, (-1, 1))
+        )
         return np.asarray(self.data.T @ scores - self.mean[:, None] * scores.sum(axis=0))
 
     def diagonal(self) -> Array:
@@ -87,7 +91,7 @@ class DataGram(Operator):
         out = self.variances[rows]
         off = rows != cols
         if sp.issparse(self.data):
-            out[off] = self.core * self._centred_dots(rows[off], cols[off])
+            out[off] = self._centred_dots(rows[off], cols[off])
         else:
             out[off] = super().entries(rows[off], cols[off])
         return np.asarray(out)
@@ -95,13 +99,17 @@ class DataGram(Operator):
     def _centred_dots(self, rows: Array, cols: Array) -> Array:
         """Inner products of centred columns, summed apart over their stored and absent entries."""
         data, mean = self.data, self.mean
+        each = np.broadcast_to(self.core, data.shape[0])
+        roots = np.repeat(np.sqrt(each), np.diff(data.indptr))
         centred, stored = (
             sp.csr_array((values, data.indices, data.indptr), data.shape).T
-            for values in (data.data - mean[data.indices], np.ones(data.nnz))
+            for values in (roots * (data.data - mean[data.indices]), roots)
         )
-        sums, counts = centred.sum(axis=1), stored.sum(axis=1)
+        sums, counts = centred @ np.sqrt(each), stored @ np.sqrt(each)
         both = pair_dots(stored, stored, rows, cols)
-        neither = data.shape[0] - counts[rows] - counts[cols] + both
+        neither = each.sum() - counts[rows] - counts[cols] + both
+        # Where no weight is left that difference is rounding, which a large mean magnifies.
+        neither[neither < 8 * EPS * np.sqrt(each.size) * each.sum()] = 0.0
         out = pair_dots(centred, centred, rows, cols) + neither * mean[rows] * mean[cols]
         for i, j in ((rows, cols), (cols, rows)):
             out -= mean[j] * (sums[i] - pair_dots(centred, stored, i, j))
@@ -113,7 +121,7 @@ class DataGram(Operator):
         return replace(self, core=factor * self.core, variances=factor * self.variances)
 
     def negative_bound(self) -> int | None:
-        return core_inertia(np.atleast_2d(self.core))
+        return core_inertia(self.core) if np.ndim(self.core) == 2 else 0
 
     def split(self) -> Split | None:
         return None if self.rank() is None else self._centred

@@ -9,7 +9,6 @@ from .._core.monitor import Status
 from .._core.warm_start import WarmStart
 from .._matrices.adjusted import AdjustedMatrix
 from .._presolve.findings import FLOOR_TAKES_PART
-from .._reading.labels import Labels
 from .._results.certificate import Certificate
 from .._results.report import Summary
 from .._results.result import Result
@@ -33,11 +32,11 @@ class Answer:
     method: str
     route: str
     y: Array
+    give: Array | float = 0.0  # of the soft bounds
     objective: float = 0.0
     bound: float = 0.0
     evidence: Evidence = UNVERIFIED
     warm_start: WarmStart = field(default_factory=WarmStart)
-    factor_labels: Labels = None
 
     @classmethod
     def unsolved(cls, call: Call, status: Status, why: str) -> "Answer":
@@ -80,6 +79,7 @@ class Answer:
             method=outcome.method,
             route=route,
             y=y,
+            give=audit.give,
             objective=float(audit.objective),
             bound=float(bound),
             evidence=evidence,
@@ -98,10 +98,10 @@ class Answer:
             valid=self.status is Status.CONVERGED,
             skew=call.given.skew,
             memory=call.options.memory,
-            factor_labels=self.factor_labels,
+            factor_labels=None if call.options.form.columns else call.given.factor_labels,
             dims=call.given.dims,
         )
-        psd, violation = self.evidence, constraints.box.worst_violation(draft.values)
+        psd, violation = self.evidence, constraints.box.worst_violation(draft.values - self.give)
         return Result(
             X=X,
             distance=float(np.sqrt(2 * self.objective)),
@@ -112,9 +112,18 @@ class Answer:
             nmatvec=call.monitor.nmatvec,
             history=tuple(call.monitor.history),
             certificate=Certificate(psd.level, psd.how, self.objective, self.bound, violation),
-            _summary=Summary.of(constraints, draft.values, self.y, call.options.rtol),
+            _summary=Summary.of(constraints, draft.values, self.y, self.give, call.options.rtol),
             _warm_start=self.warm_start,
+            _before=call.given.as_given,
         )
+
+
+def doubt_hint(call: Call, involved: Array) -> str:
+    """For constraints that contradict each other, if some could be made soft."""
+    takes_soft = not call.options.form.keyword and call.options.entry_weights is None
+    return "Give a view confidence=0.5, say, to let it give way." * (
+        takes_soft and len(involved) > 1
+    )
 
 
 def _causes(audit: Audit, status: Status) -> Iterator[str | None]:
@@ -126,6 +135,7 @@ def _causes(audit: Audit, status: Status) -> Iterator[str | None]:
         yield f"{these}: {constraints.statement.blame(involved)}."
         if not form.floor.is_zero and form.needs_floor(outcome.ray):
             yield FLOOR_TAKES_PART
+        yield doubt_hint(audit.call, involved)
         if form.presolved.null_vectors:
             yield "Others force a null vector on X, and may have a part in it."
         return

@@ -43,6 +43,17 @@ class Audit:
         return self.form.to_caller(self.outcome.y) * (self.ignored is None)
 
     @cached_property
+    def give(self) -> Array:
+        """X is audited as the answer to hard bounds, at the places that the soft ones moved to."""
+        give, constraints = self.form.give(self.outcome.y), self.call.constraints
+        is_left_out = constraints.box.is_soft & ~np.isin(np.arange(give.size), self.form.kept)
+        if constraints.idle is not None:
+            is_left_out &= ~constraints.idle
+        return np.where(
+            is_left_out, self.draft.values - constraints.box.clip(self.draft.values), give
+        )
+
+    @cached_property
     def failure(self) -> str | None:
         """A sentence on the first promise that X breaks, if any."""
         checks = self.missed_constraint, self._cancels, self._below_floor, self._off_optimum
@@ -58,7 +69,7 @@ class Audit:
         )
 
     def missed_constraint(self) -> str | None:
-        violations = self.call.constraints.box.violation(self.draft.values)
+        violations = self.call.constraints.box.violation(self.draft.values - self.give)
         if violations.max(initial=0.0) <= self.call.options.rtol:
             return None
         worst = self.call.constraints.describe([violations.argmax()])

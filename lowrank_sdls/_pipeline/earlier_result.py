@@ -6,36 +6,52 @@ from .._core.monitor import Status
 from .._core.warm_start import WarmStart
 from .._input.constraint_set import ConstraintSet
 from .._presolve.standard_form import StandardForm
-from .._reading.labels import Labels
+from .._reading.labels import depth
+from .._reading.space import Space
 from .._results.result import Result
 from .._support.types import Array
 
 
 def warm_start_from(earlier: Result, constraints: ConstraintSet, form: StandardForm) -> WarmStart:
     """What the earlier result has to hand on, matched by label and put in standard form."""
-    space, groups, old = constraints.space, constraints.statement.stated, earlier.summary()._groups
-    if earlier.X.shape[0] != space.n:
-        raise ValueError(f"warm_start is of size {earlier.X.shape[0]}, and G of size {space.n}")
-    sizes, old_sizes = ([group.size for group in side] for side in (groups, old))
-    if sizes != old_sizes:
-        raise ValueError(
-            f"warm_start has constraints of sizes {old_sizes}, and this problem {sizes}"
+    space, groups = constraints.space, constraints.statement.stated
+    order = matching(earlier.X._space, space)
+    if order is None or earlier.status is Status.INFEASIBLE:  # whose multipliers had no limit
+        return WarmStart()
+    old = list(zip(earlier.summary()._groups, earlier.multipliers, strict=True))
+    pieces = [np.zeros(group.size) for group in groups]
+    for piece, group in zip(pieces, groups, strict=True):
+        alike = (
+            k
+            for k, (was, _) in enumerate(old)
+            if (was.kind, was.title) == (group.kind, group.title)
         )
-    if earlier.status is Status.INFEASIBLE:
-        return WarmStart()  # its multipliers were on their way to infinity
-    pieces = [np.empty(0)]
-    for group, before, values in zip(groups, old, earlier.multipliers, strict=True):
-        pieces.append(np.asarray(values)[reordering(before.names, group.names)])
-    y = np.concatenate(pieces)
+        if (k := next(alike, None)) is not None:
+            was, values = old.pop(k)
+            if (
+                found := matching(Space(was.size, was.names), Space(group.size, group.names))
+            ) is not None:
+                piece[found >= 0] = np.asarray(values)[found[found >= 0]]
+    y = np.concatenate([[], *pieces])
     y = form.to_standard(np.pad(y, (0, constraints.A.m - y.size)) / constraints.units)
-    if form.problem.G.n != space.n:  # the problem was reduced to the constraints' span
+    if groups and not y.any():
+        return WarmStart()
+    if form.problem.G.n != space.n:  # in other variables
         return WarmStart(y)
-    return earlier._warm_start.moved(y, reordering(earlier.X.labels, space.labels))
+    if earlier.X.shape[0] == space.n and order.min() >= 0:
+        return earlier._warm_start.moved(y, order)
+    vectors = earlier._warm_start.vectors
+    return WarmStart(y, None if vectors is None else vectors[order] * (order >= 0)[:, None])
 
 
-def reordering(old: Labels, new: Labels) -> Array | slice:
-    """How to index what was labelled `old` to follow `new`, if they hold the same labels."""
-    if old is None or new is None or not old.is_unique:
-        return slice(None)
-    found: Array = old.get_indexer(new)
-    return slice(None) if np.any(found < 0) else found
+def matching(old: Space, new: Space) -> Array | None:
+    """Where each of the new things stood among the old, or −1. None if there is no telling."""
+    if old.labels is not None and new.labels is not None and old.labels.is_unique:
+        found: Array = (
+            old.labels.get_indexer(new.labels)
+            if depth(old.labels) == depth(new.labels)
+            else np.full(1, -1)
+        )
+        if found.max(initial=-1) >= 0:
+            return found
+    return np.arange(new.n) if old.n == new.n else None

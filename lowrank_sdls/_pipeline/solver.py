@@ -116,6 +116,8 @@ class Solver:
         eigensolver = self.call.options.eigensolver
         if method.spectrum == "full" and eigensolver not in ("auto", "dense"):
             return f"it needs every eigenpair, which eigensolver={eigensolver!r} does not give"
+        if problem.box.is_soft.any() and not method.takes_soft:
+            return "it takes no confidence below 1"
         return method.objection(problem)
 
     def plan(self, task: "Task") -> "Plan":
@@ -156,6 +158,7 @@ class Solver:
             distance /= H.max() or 1.0
         rounding = np.sqrt(problem.G.n) * problem.rounding
         holds = call.constraints.box.worst_violation(call.constraints.initial) <= rtol / 4
+        holds &= call.given.missing is None  # G has zeros there, and X their completion
         if converged and holds and distance**2 <= rounding**2 + 2 * outcome.noise:
             unchanged = replace(Draft.unchanged(call), diagonal=form.diagonal)
             yield audit(unchanged, ignored=distance if H is None else np.inf)

@@ -1,6 +1,6 @@
 """What the presolve finds out."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +37,7 @@ class Presolved:
     factors: Array  # 2×m: and what it was multiplied by
     null_vectors: list[Matrix]
     unbounded: Array  # the sign of each multiplier that is infinite, or zero
+    given: Box  # the bounds before any of this, of which the soft ones stand as they are
     implied: list[Implied] = field(default_factory=list)
 
     @property
@@ -49,4 +50,6 @@ class Presolved:
     def whole_box(self) -> Box:
         """With the implied equalities, which are between correlations and so of size one."""
         implied = (Box.equal(one.values, np.ones(one.values.size)) for one in self.implied)
-        return Box.stack(self.box, *implied)
+        given, box = self.given, self.box
+        lower, upper = np.where(given.is_soft, [given.lower, given.upper], [box.lower, box.upper])
+        return Box.stack(replace(box, lower=lower, upper=upper, softness=given.softness), *implied)

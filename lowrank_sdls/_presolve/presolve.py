@@ -27,8 +27,9 @@ _PARALLEL = 1e-13  # the angle that rounding leaves between multiples of one con
 
 def presolve(constraints: ConstraintSet, at_floor: Array, rtol: float) -> Presolved:
     box, m = constraints.working.shifted(-at_floor), constraints.A.m
+    given, box = box, box.hard  # nothing follows from a soft bound
     box = Box(box.lower, box.upper, box.lower_size.copy(), box.upper_size.copy())
-    found = Presolved(box, np.tile(np.arange(m), (2, 1)), np.ones((2, m)), [], np.zeros(m))
+    found = Presolved(box, np.tile(np.arange(m), (2, 1)), np.ones((2, m)), [], np.zeros(m), given)
     _zero_variances(constraints, found, at_floor)
     for part in constraints.A.parts:
         _merge_repeats(part, found, rtol)
@@ -120,6 +121,7 @@ def without_parallel(A: ConstraintMap, face: Face, found: Presolved, rtol: float
 def _merge(found: Presolved, which: Array, keys: Array, scale: Array, rtol: float) -> None:
     """Constraints with one key are `scale` times one value. Give the first the tightest bounds of
     all, and free the others."""
+    which, keys, scale = (array[~found.given.is_soft[which]] for array in (which, keys, scale))
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     if first.size == keys.size:
         return

@@ -42,7 +42,7 @@ class Floor:
         if least > 0 and margin.any():
             raised = add(floor, Diag(margin))
             values = constraints.A.measure(raised)
-            if not np.any((values - constraints.box.clip(values)) * constraints.A.signs() > 0):
+            if not np.any((values - constraints.box.hard.clip(values)) * constraints.A.signs() > 0):
                 return cls(raised, margin, least, rtol)
         return cls(floor, np.zeros(floor.n), least, rtol)
 

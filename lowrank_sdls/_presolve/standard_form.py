@@ -45,6 +45,13 @@ class StandardForm:
     diagonal: Array | None  # X's whole diagonal, if the constraints fix it
     at_floor: Array  # the floor's share in each remaining constraint's value
 
+    def give(self, y: Array) -> Array:
+        """How far each of the caller's bounds has moved, by being soft."""
+        m = self.presolved.unbounded.size
+        return np.bincount(self.kept, self.problem.box.softness * y * self.norms, m)[:m].astype(
+            float
+        )
+
     def needs_floor(self, ray: Array) -> bool:
         """Whether this proof of infeasibility would fail without the floor."""
         return self.problem.box.shifted(self.at_floor).support(ray) >= 0

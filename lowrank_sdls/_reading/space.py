@@ -225,7 +225,11 @@ class Space:
         array = numbers(_sparse_if_held_so(value), name)
         array = array[:, None] if array.ndim == 1 else array
         if is_pandas(value):
-            array = unit_vectors(self.n, self._find(unique_labels(value.index, name), name)) @ array
+            is_held = np.asarray(
+                (array != 0).sum(axis=1) > 0
+            )  # a name of zero weight may be unknown
+            found = self._find(unique_labels(value.index, name)[is_held], name)
+            array = unit_vectors(self.n, found) @ array[is_held]
             names = unique_labels(value.columns, name) if value.ndim == 2 else None
             if value.ndim == 1 and value.name is not None:
                 names = import_pandas().Index([value.name])

@@ -1,13 +1,21 @@
 """What a solve returns."""
 
 import os
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from numbers import Integral
 from typing import Any
 
 from .._core.monitor import Status, Step
 from .._core.warm_start import WarmStart
+from .._input.input_matrix import read_input_matrix
 from .._matrices.adjusted import AdjustedMatrix
+from .._matrices.matrix import StructuredMatrix
+from .._operators import Operator
+from .._reading.scalars import in_range
 from .certificate import Certificate
+from .changes import Changes
+from .movers import of_portfolios, of_variables
 from .report import Summary, plot_history
 from .storage import record as storage
 
@@ -61,6 +69,7 @@ class Result:
     certificate: Certificate
     _summary: Summary
     _warm_start: WarmStart = field(default_factory=WarmStart)
+    _before: Operator | None = None  # G
 
     @property
     def success(self) -> bool:
@@ -77,6 +86,26 @@ class Result:
     def summary(self) -> Summary:
         """Each constraint's value before and after, bounds, multiplier, and whether it binds."""
         return self._summary
+
+    def changes(self, portfolios: Any = None, *, top: int = 10) -> Changes:
+        """The volatilities and correlations that moved most from G to X, which is never formed.
+
+        Parameters
+        ----------
+        portfolios : vectors as for `Variance`, optional
+            Compare these, in place of the variables and a model's factors.
+        top : int
+            How many of each.
+        """
+        if self._before is None:
+            raise ValueError(
+                "changes() needs G, which a file does not keep apart from X. Pass it again: "
+                "load(path, G=G)"
+            )
+        top = in_range(top, "top", 1, kind=Integral)
+        if portfolios is None:
+            return of_variables(self._before, self.X, self._summary, top)
+        return of_portfolios(self._before, self.X, portfolios, top)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the convergence history on Matplotlib axes, and return them."""
@@ -113,11 +142,17 @@ def load(path: str | os.PathLike[str], G: Any = None) -> Result:
     path : path
     G : optional
         A black-box operator or Dask-backed model is not stored, so pass it again. It is checked
-        against a product saved with the result. Any other G is in the file, and this is ignored.
+        against a product saved with the result. Any other G is needed only for `changes()`.
 
     Raises
     ------
     ValueError
         If the file is truncated, damaged, of another kind, or from a newer release.
     """
-    return Result(**storage.read(path, G))
+    result = Result(**storage.read(path, G))
+    with suppress(TypeError, ValueError):  # a G that does not fit is only of no use
+        given = read_input_matrix(G, "average")
+        if given.space.n == result.X.shape[0]:
+            before = StructuredMatrix(given.operator, given.space.labels)
+            return replace(result, _before=before._ordered_as(result.X._space, "G"))
+    return result

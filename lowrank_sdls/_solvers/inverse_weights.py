@@ -91,7 +91,7 @@ class InverseWeights(Solver):
             seen = self._whitening.T @ cross(self._product, A.frames[0])
             constraints = replace(constraints, A=A.seen_in(size, lambda _: seen)).about(identity)
         A, box = constraints.A, constraints.working
-        excludes_zero = box.violation(np.zeros(A.m)) > rtol / 2
+        excludes_zero = box.hard.violation(np.zeros(A.m)) > rtol / 2
         if (stuck := np.flatnonzero((A.norms() == 0) & excludes_zero)).size:
             raise ValueError(
                 f"{call.constraints.describe(stuck, 3)} cannot be met: under weights='inverse', "
@@ -122,7 +122,10 @@ class InverseWeights(Solver):
         )
         status, message, evidence = answer.status, answer.message, answer.evidence
         if converged:
-            holds = call.constraints.box.worst_violation(answer.draft.values) <= call.options.rtol
+            holds = (
+                call.constraints.box.worst_violation(answer.draft.values - answer.give)
+                <= call.options.rtol
+            )
             try:
                 with call.monitor.interruptible():
                     evidence = _evidence(call, change) if holds else FAILED_AUDIT

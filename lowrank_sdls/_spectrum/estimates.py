@@ -1,16 +1,19 @@
 """Cheap estimates of a spectrum: its extent, and how much of it is negative."""
 
+from collections import deque
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
+from scipy.linalg import eigh_tridiagonal, eigvalsh_tridiagonal
 from scipy.linalg.lapack import dsytrf
 
 from .._operators import Operator, Split
 from .._support.eigen import is_graded
 from .._support.linalg import column_dots, column_norms
 from .._support.types import TINY, Array
-from .lanczos import lanczos_runs
+from .lanczos import lanczos_runs, lanczos_steps
+from .recurrences import PlainBlock
 
 
 def spectral_norm(operator: Operator, rng: np.random.Generator) -> float:
@@ -103,6 +106,30 @@ def extreme_eigenvalues(
         for i in (0, length - 1)
     )
     return float(least), float(greatest)
+
+
+def least_ritz_vector(operator: Operator, rng: np.random.Generator, steps: int) -> Array:
+    """By two runs of Lanczos from one start, so that the basis need not be stored."""
+    start = rng.standard_normal((operator.n, 1))
+    start /= column_norms(start)
+    alpha, beta = np.array(
+        list(islice(lanczos_steps(PlainBlock(operator, None), start, 1e-12), steps))
+    )[..., 0].T
+    length = int(np.append(beta[:-1], 0.0).argmin()) + 1
+    weights = iter(
+        eigh_tridiagonal(alpha[:length], beta[: length - 1], select="i", select_range=(0, 0))[1][
+            :, 0
+        ]
+    )
+    vector = np.zeros(operator.n)
+
+    class Summing(PlainBlock):
+        def multiply(self, x: Array, out: Array) -> None:
+            vector[:] += next(weights) * x[:, 0]
+            super().multiply(x, out)
+
+    deque(islice(lanczos_steps(Summing(operator, None), start, 1e-12), length), 0)
+    return vector
 
 
 def count_by_factorising(array: Array) -> int:

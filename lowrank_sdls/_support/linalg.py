@@ -26,6 +26,16 @@ def dense(matrix: Matrix) -> Array:
     return np.asarray(matrix.toarray() if sp.issparse(matrix) else matrix)
 
 
+def are_equal(first: Matrix, second: Matrix) -> bool:
+    if first is second or first.shape != second.shape:
+        return first is second
+    if sp.issparse(first) and sp.issparse(second):
+        return not (first != second).nnz
+    return all(
+        np.array_equal(dense(first[part]), dense(second[part])) for part in chunks(*first.shape)
+    )
+
+
 def nbytes(matrix: Matrix) -> int:
     return int(12 * matrix.nnz if sp.issparse(matrix) else matrix.nbytes)
 

@@ -121,8 +121,8 @@ def test_warm_start_does_not_trust_an_old_probe_for_a_new_matrix(method):
     G = G - 3e-3 * sp.eye_array(500)
     warm = sdls.solve(G, constraints, method=method, warm_start=earlier)
     assert np.linalg.eigvalsh(warm.X.toarray())[0] > -1e-6 * G.diagonal().mean()
-    with pytest.raises(ValueError, match="warm_start has constraints of sizes"):
-        sdls.solve(G, constraints[:1], warm_start=earlier)
+    fewer = sdls.solve(G, constraints[:1], warm_start=earlier)
+    assert fewer.distance == pytest.approx(sdls.solve(G, constraints[:1]).distance, rel=1e-6)
 
 
 def test_chained_updates_grow_neither_in_depth_nor_beyond_their_rank():

@@ -44,7 +44,7 @@ class Counting(LinearOperator):
         lambda wrap: sdls.LowRank(wrap(U), [1, -1, 2], equal=0),
         lambda wrap: sdls.Linear(wrap(U) @ wrap(U.T), equal=0.1, relative=True),
         lambda wrap: sdls.Linear(
-            [wrap(U) @ wrap(V.T), sp.eye_array(N), wrap(V @ V.T)], equal=[900, N, 50]
+            [wrap(U) @ wrap(V.T), sp.eye_array(N), wrap(V @ V.T)], equal=[90, N, 1000]
         ),
     ],
 )

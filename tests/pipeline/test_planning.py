@@ -15,10 +15,10 @@ def capped(n=450, count=150):
     rng = np.random.default_rng(0)
     G = sdls.FactorModel(rng.normal(0.5, 0.3, (n, 3)), rng.uniform(0.5, 1, n))
     books = sp.random_array((n, count), density=0.05, rng=rng, format="csc")
-    caps = np.where(np.arange(count) < 5, 0.8, rng.uniform(1.1, 3, count))
+    caps = np.where(np.arange(count) < 5, 1 - 1e-3, rng.uniform(1.05, 3, count))
     return G, [
         sdls.Variance(books, upper=caps, relative=True),
-        sdls.Variance(np.ones(n), equal=1.25, relative=True),
+        sdls.Variance(np.ones(n), equal=1.12, relative=True),
     ]
 
 
@@ -57,7 +57,7 @@ def test_a_contradiction_with_a_bound_that_was_slack():
 
 
 def test_an_easy_sparse_problem_is_never_ordered(monkeypatch):
-    rng, n = np.random.default_rng(2), 12_000
+    rng, n = np.random.default_rng(2), 30_000
     links = sp.coo_array((rng.uniform(-0.1, 0.1, 2 * n), rng.integers(n, size=(2, 2 * n))), (n, n))
     counted, sizes = fill._counted, []
     monkeypatch.setattr(

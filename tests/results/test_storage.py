@@ -151,9 +151,9 @@ def test_files_that_cannot_be_read(path):
         refused("not a result")
     np.savez(path, header=np.array([{}]), G=G)
     refused("not a result")
-    header = json.loads(arrays["header"].tobytes()) | {"version": 3}
+    header = json.loads(arrays["header"].tobytes()) | {"version": 4}
     np.savez(path, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
-    refused("version 3.*Upgrade")
+    refused("version 4.*Upgrade")
 
 
 def test_a_failed_save_leaves_the_old_file(path, monkeypatch):

@@ -133,8 +133,9 @@ def test_labels_survive(tmp_path):
         model = X.to_factor_model()
         assert model.factor_labels.identical(factors) and model.labels.equals(assets)
         assert_array_equal(model.loadings, G.loadings)
-    for other in ({"factors": 4}, {}):
-        assert "m" not in sdls.solve(G, views, **other).X.to_factor_model().factor_labels
+    assert "m" not in sdls.solve(G, views, factors=4).X.to_factor_model().factor_labels
+    names = sdls.solve(G, views).X.to_factor_model().factor_labels
+    assert list(names[:5]) == [*factors, "added 0"]
 
 
 def test_a_valid_model_comes_back_as_it_is():

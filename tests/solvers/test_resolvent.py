@@ -282,7 +282,7 @@ def test_the_audit_need_not_count_again_on_a_tall_model(monkeypatch):
     assert book @ (X @ book) == pytest.approx(0.5 * book @ (G @ book))
 
 
-@pytest.mark.parametrize("wish", ["kept", "floor", "block"])
+@pytest.mark.parametrize("wish", ["kept", "floor", pytest.param("block", marks=pytest.mark.slow)])
 def test_linked_models_agree_with_the_dense_route(wish):
     rng, n = np.random.default_rng(5), 460
     groups = [rng.uniform(0.6, 0.97) * np.ones((size, size)) for size in rng.integers(1, 5, 400)]

@@ -78,7 +78,7 @@ class Writer:
                     "core": self.matrix(core),
                 }
             case Resolvents(shifts, factor, poles, cores, frame):
-                self.version = 2
+                self.version = max(self.version, 2)
                 real = {
                     "poles": np.stack([poles.real, poles.imag]),
                     "cores": np.stack([cores.real, cores.imag]),
@@ -95,6 +95,8 @@ class Writer:
                 }
             case DataGram(data, mean, weight, variances) if sp.issparse(data):
                 held = {"data": data, "mean": mean, "variances": variances}
+                if not isinstance(weight, float):
+                    self.version, weight = 3, self.matrix(weight)
                 return {"kind": "data", "weight": weight} | {
                     k: self.matrix(v) for k, v in held.items()
                 }
@@ -184,8 +186,10 @@ class Reader:
                 mean, variances = (
                     self.array(record[k], data.shape[1:]) for k in ("mean", "variances")
                 )
-                expect(0 < typed(record["weight"], float) < np.inf, "a weight is not positive")
-                return DataGram(data, mean, record["weight"], variances)
+                weight = typed(record["weight"], float, str)
+                weight = self.array(weight, data.shape[:1]) if isinstance(weight, str) else weight
+                expect(np.min(weight) >= 0 < np.max(weight) < np.inf, "a weight is not positive")
+                return DataGram(data, mean, weight, variances)
             case "external":
                 return self._external(self.array(record["signature"], (n,)))
             case kind:

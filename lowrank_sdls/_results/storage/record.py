@@ -28,7 +28,7 @@ from .archive import Refused, read_archive, write_archive
 from .encoded_labels import decode_labels, encode_labels
 from .matrices import Reader, Writer, expect, typed
 
-FORMAT, VERSION = "lowrank_sdls.result", 2
+FORMAT, VERSION = "lowrank_sdls.result", 3
 
 _STEP = ("residual", "violation", "objective", "dual_bound", "nmatvec", "time")
 _TABLE = ("before", "after", "lower", "upper", "multiplier", "binds")
@@ -84,28 +84,43 @@ def _record(writer: Writer, result: Mapping[str, Any]) -> dict[str, Any]:
                     "names": encode_labels(names),
                     "places": writer.matrix(places),
                 }
-                for kind, size, names, places in table._groups
+                for kind, size, names, places, _ in table._groups
             ],
             "vectors": writer.matrix(warm.vectors),
             "clearance": warm.probe and [warm.probe.tau, *map(writer.matrix, warm.probe[1:])],
         }
         | _multiplier_record(writer, warm.multiplier)
         | _factor_record(writer, X)
+        | _view_record(writer, table)
     )
 
 
 def _multiplier_record(writer: Writer, multiplier: Multiplier | None) -> dict[str, Any]:
     if multiplier is None:
         return {}
-    writer.version = 2
+    writer.version = max(writer.version, 2)
     return {"panels": {key: writer.matrix(getattr(multiplier, key)) for key in _PANELS}}
 
 
 def _factor_record(writer: Writer, X: AdjustedMatrix) -> dict[str, Any]:
     if X._factor_labels is None:
         return {}
-    writer.version = 2
+    writer.version = max(writer.version, 2)
     return {"factor_labels": encode_labels(X._factor_labels)}
+
+
+def _view_record(writer: Writer, table: Summary) -> dict[str, Any]:
+    titles = [group.title for group in table._groups]
+    if table._confidence is None and not table._notes and not any(titles):
+        return {}
+    writer.version = 3
+    return {
+        "views": {
+            "names": titles,
+            "confidence": writer.matrix(table._confidence),
+            "notes": list(table._notes),
+        }
+    }
 
 
 def _header(arrays: Any) -> Any:
@@ -198,12 +213,21 @@ def _summary(reader: Reader, header: dict[str, Any], space: Space) -> Summary:
             places = reader.array(places, (2, size), "i")
             expect(np.all((places >= 0) & (places < space.n)), "a constraint is outside X")
         groups.append(Group(typed(group["kind"], str), size, _labels(group["names"], size), places))
-    shape, table = (sum(group.size for group in groups),), {}
+    shape = (sum(group.size for group in groups),)
+    table: dict[str, Any] = {}
     for key in _TABLE:
         kind, finite = "b" if key == "binds" else "f", key in ("before", "after")
         table[key] = reader.array(header["table"][key], shape, kind, finite=finite)
         expect(not np.isnan(table[key]).any(), f"the column {key!r} has NaN")
-    return Summary(**table, _groups=tuple(groups), _space=space)
+    if (views := header.get("views")) is None:
+        return Summary(**table, _groups=tuple(groups), _space=space)
+    titles = (typed(title, str, type(None)) for title in typed(views["names"], list))
+    groups = [group._replace(title=title) for group, title in zip(groups, titles, strict=True)]
+    confidence = views["confidence"] and reader.array(views["confidence"], shape)
+    notes = tuple(typed(note, str) for note in typed(views["notes"], list))
+    return Summary(
+        **table, _groups=tuple(groups), _space=space, _confidence=confidence, _notes=notes
+    )
 
 
 def _warm_start(reader: Reader, header: dict[str, Any], n: int) -> WarmStart:

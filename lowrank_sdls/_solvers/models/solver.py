@@ -23,7 +23,7 @@ from ..._operators import Diag, Factored, Operator, Split, add
 from ..._pipeline.audit import Audit
 from ..._pipeline.call import Call
 from ..._pipeline.draft import Draft
-from ..._pipeline.earlier_result import reordering
+from ..._pipeline.earlier_result import matching
 from ..._pipeline.remedies import REMEDIES_FOR_A_PART, attempt
 from ..._pipeline.solver import Plan, Solver, Table, Task
 from ..._presolve.faces import Confinement, Face
@@ -102,7 +102,9 @@ class ModelSolver(Solver, ABC):
         routes = [kind.route for kind in self.table.solvers if issubclass(kind, ModelSolver)]
         if earlier is None or earlier.route not in routes or not (split := earlier.X._base.split()):
             return Start(y)
-        order = reordering(earlier.X.labels, self.call.given.space.labels)
+        order = matching(earlier.X._space, self.call.given.space)
+        if order is None or order.min() < 0:
+            return Start(y)
         factors = tuple(dense(factor)[order] for factor in split.factors)
         model = standardized(Split(split.diagonal[order], factors, split.cores), task.form)
         common = Factored(model.columns.toarray(), model.core)

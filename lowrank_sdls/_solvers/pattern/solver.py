@@ -102,7 +102,7 @@ class KeptPattern(Solver):
             diagonal = None if draft.diagonal is None else whole
             draft = replace(draft, base=base, diagonal=diagonal, singular=False)
             answer = replace(answer, draft=draft)
-        return replace(answer, factor_labels=self.call.given.factor_labels).result(self.inner)
+        return answer.result(replace(self.inner, given=self.call.given))
 
 
 def _by_ascent(task: Task, pattern: Pattern, rtol: float, monitor: Monitor) -> Outcome:

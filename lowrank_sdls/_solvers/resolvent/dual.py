@@ -84,7 +84,7 @@ class ResolventPoint(Point):
         where X_ii falls as 1/Δ_i², the step is scaled to follow that.
         """
         at, box, curvature = self.expansion, self.problem.box, self._curvature
-        if not at.layout.variances[0].size:
+        if not at.layout.variances[0].size or box.is_soft[at.layout.variances[0]].all():
             return target
         has_corner = ~np.isin(at.layout.variances[1], curvature.coupled)
         lone, rows, scale = (array[has_corner] for array in at.layout.variances)
@@ -92,7 +92,7 @@ class ResolventPoint(Point):
         smooth = np.maximum(curvature.of_rows[rows] - corner, 0.01 * curvature.of_rows[rows])
         plain = -at.layout.adjoint(target - self.y)[0][rows]
 
-        wanted = box.active(target, self.values)[lone]
+        wanted = (box.active(target, self.values) + box.softness * target)[lone]
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = np.clip(self.values[lone] / wanted, 1 / _MOST_SHRINKAGE, _MOST_SHRINKAGE)
         follows = (before < 0) & ((ratio - 1) * plain < 0)

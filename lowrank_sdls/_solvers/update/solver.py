@@ -66,7 +66,9 @@ class ModelUpdate(Solver):
         own = add(Diag(np.zeros(common.n)), *(t for t in given.base.terms() if t is not common))
         factors = Space(len(common.core), given.factor_labels, "the model's factors")
         space = replace(given.space, owner="the model", factors=factors)
-        return replace(given, space=space, base=Joint(common.factor, common.core, own))
+        return replace(
+            given, space=space, base=Joint(common.factor, common.core, own), whole=given.operator
+        )
 
     @cached_property
     def inner(self) -> Call:
@@ -93,7 +95,7 @@ class ModelUpdate(Solver):
         stated, views = self.call.constraints, self.inner.constraints
         least, signs = self._update.min_share * views.initial, views.A.signs()
         excess, is_stuck = least - views.box.clip(least), views.A.norms() == 0
-        is_wrong = views.box.violation(least) > self.call.options.rtol / 2
+        is_wrong = views.box.hard.violation(least) > self.call.options.rtol / 2
         for i in np.flatnonzero(is_wrong & (is_stuck | (signs * excess > 0)))[:1]:
             asked, reached = stated.box.active(excess)[i], least[i] + views.offset[i]
             if signs[i] * asked < 0:
@@ -150,8 +152,7 @@ class ModelUpdate(Solver):
     def result(self, answer: Answer) -> Result:
         draft = answer.draft if isinstance(answer.draft.base, Joint) else Draft.unchanged(self.call)
         assert isinstance(draft.base, Joint)
-        draft, names = replace(draft, base=draft.base.of_assets), self.call.given.factor_labels
-        return super().result(replace(answer, draft=draft, factor_labels=names))
+        return super().result(replace(answer, draft=replace(draft, base=draft.base.of_assets)))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

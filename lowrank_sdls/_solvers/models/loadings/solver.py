@@ -17,10 +17,8 @@ from ...._core.monitor import Halt, Monitor, Progress, Status
 from ...._core.problem import MARGIN, Problem
 from ...._input.options import Options
 from ...._operators import Diag, Factored, Operator, Split, add
-from ...._pipeline.answer import Answer
 from ...._pipeline.call import Call
 from ...._pipeline.solver import Table, Task
-from ...._results.result import Result
 from ...._spectrum.certify import BY_FORM
 from ...._support.linalg import side_by_side
 from ...._support.threads import own_threads
@@ -87,9 +85,6 @@ class KeptLoadings(ModelSolver):
         L, old = side_by_side(self._model.factors), (term.negated() for term in self._specific)
         change = add(Factored(L, model.core - self._model.core), specific, *old)
         return add(Factored(L, model.core), specific), change
-
-    def result(self, answer: Answer) -> Result:
-        return super().result(replace(answer, factor_labels=self.call.given.factor_labels))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,109 @@
+"""What moved from G to X, as tables and as a picture."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._reading.labels import import_pandas
+from .._support.types import Array
+from .report import new_axes
+
+
+class Moves(NamedTuple):
+    """Some volatilities or correlations, from the one that moved most."""
+
+    names: list[Any]  # labels or positions; for correlations, pairs of them
+    before: Array
+    after: Array
+
+    def to_frame(self) -> Any:
+        pandas = import_pandas()
+        columns = {"before": self.before, "after": self.after, "change": self.after - self.before}
+        return pandas.DataFrame(columns, pandas.Index(self.names))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Changes:
+    """What `Result.changes` found. It prints as tables.
+
+    Attributes
+    ----------
+    volatilities, correlations : DataFrame
+        With the columns before, after and change. Volatilities are ranked by their ratio.
+    factor_volatilities, factor_correlations : DataFrame or None
+        The same for the factors, if X is a model with G's loadings.
+    exact : bool
+        False if the correlations are the largest that a search found, as for n above 2,000.
+    """
+
+    _tables: dict[str, Moves]
+    exact: bool = True
+
+    def _frame(self, title: str) -> Any:
+        return self._tables[title].to_frame() if title in self._tables else None
+
+    volatilities = property(lambda self: self._frame("volatilities"))
+    correlations = property(lambda self: self._frame("correlations"))
+    factor_volatilities = property(lambda self: self._frame("factor volatilities"))
+    factor_correlations = property(lambda self: self._frame("factor correlations"))
+
+    def to_frame(self) -> Any:
+        """All the tables in one DataFrame."""
+        frames = {
+            title: moves._replace(names=_captions(title, moves)).to_frame()
+            for title, moves in self._tables.items()
+        }
+        return import_pandas().concat(frames)
+
+    def __repr__(self) -> str:
+        rows = []
+        for title, moves in self._tables.items():
+            rows += [
+                ("", ""),
+                (
+                    title,
+                    f"{'before':>12}{'after':>12}{'change':>12}" if moves.names else "  none moved",
+                ),
+            ]
+            for name, before, after in zip(_captions(title, moves), *moves[1:], strict=True):
+                is_ratio = title.endswith("volatilities") and before > 0
+                change = f"×{after / before:.3g}" if is_ratio else f"{after - before:+.3g}"
+                rows.append((f"  {name}", f"{before:12.4g}{after:12.4g}{change:>12}"))
+        width = max(len(name) for name, _ in rows)
+        return "\n".join((name.ljust(width) + cells).rstrip() for name, cells in rows[1:])
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw each value before and after, in a panel for each table; return the first axes.
+
+        Given `ax`, only the volatilities are drawn.
+        """
+        tables = {
+            title: moves
+            for title, moves in self._tables.items()
+            if moves.names or title == "volatilities"
+        }
+        if ax is None:
+            heights = [len(moves.names) + 1 for moves in tables.values()]
+            figure = new_axes(0.22 * sum(heights) + 0.8 * len(heights)).figure
+            figure.clear()
+            panels = figure.subplots(len(tables), height_ratios=heights, squeeze=False)[:, 0]
+        else:
+            panels = [ax]
+        for panel, (title, moves) in zip(panels, tables.items(), strict=False):
+            places = -np.arange(len(moves.names))
+            panel.hlines(places, moves.before, moves.after, color="0.75", zorder=1)
+            panel.plot(moves.before, places, "o", color="0.4", mfc="white", label="before")
+            panel.plot(moves.after, places, "o", color="C0", label="after")
+            panel.set_yticks(places, _captions(title, moves))
+            panel.set_title(title, loc="left")
+            panel.grid(axis="x", alpha=0.3)
+        panels[0].legend(
+            loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0
+        )
+        return panels[0]
+
+
+def _captions(title: str, moves: Moves) -> list[str]:
+    are_pairs = title.endswith("correlations")
+    return [f"{name[0]} with {name[1]}" if are_pairs else str(name) for name in moves.names]

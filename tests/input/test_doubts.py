@@ -1,0 +1,133 @@
+"""Views with a confidence or a name, and correlations whose variances are free."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import lowrank_sdls as sdls
+
+from ..problems.general import verdict
+from ..problems.soft import soft_case
+from ..solvers.test_update import labelled
+
+quietly = pytest.mark.filterwarnings("ignore::lowrank_sdls.ConvergenceWarning")
+CALLS = {
+    "plain": sdls.solve,
+    "inverse": lambda *given: sdls.solve(*given, weights="inverse"),
+    "update": sdls.update_model,
+}
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_soft_views_against_cvxpy(seed):
+    case = soft_case(seed)
+    assert verdict(case, case.solve()) == "solved"
+
+
+@pytest.mark.parametrize("n", [60, 3000])
+@pytest.mark.parametrize("call", CALLS)
+@pytest.mark.parametrize("confidence", [0.0, 0.3, 0.99])
+def test_a_lone_view_goes_that_fraction_of_the_way(confidence, call, n):
+    model, book = labelled(n)
+    summary = CALLS[call](
+        model, sdls.Variance(book, equal=2, relative=True, confidence=confidence)
+    ).summary()
+    assert_allclose([summary.after / summary.before - 1, summary.reached], confidence, atol=1e-6)
+    assert list(summary.to_frame().columns[-2:]) == ["confidence", "reached"] and "reached" in repr(
+        summary
+    )
+
+
+@quietly
+@pytest.mark.parametrize("call", CALLS)
+def test_two_desks_that_disagree(call, tmp_path):
+    model, book = labelled()
+    desks = {"rates desk": 2, "equity desk": 3}
+    hard = CALLS[call](
+        model, [sdls.Variance(book, equal=v, relative=True, name=k) for k, v in desks.items()]
+    )
+    assert all(word in hard.message for word in (*desks, "confidence="))
+    views = [
+        sdls.Variance(book, equal=v, relative=True, name=k, confidence=0.5)
+        for k, v in desks.items()
+    ]
+    CALLS[call](model, views).save(tmp_path / "a.npz")
+    summary = sdls.load(tmp_path / "a.npz").summary()
+    assert_allclose(summary.after / summary.before, 2)  # the mean of 1, 2 and 3
+    assert summary.to_frame().index[0].startswith("rates desk") and list(summary.confidence) == [
+        0.5,
+        0.5,
+    ]
+
+
+def test_where_confidence_does_not_apply():
+    model, book = labelled(links=0)
+    view = sdls.Variance(book, equal=2, relative=True, confidence=0.5, name="shock")
+    for options in ({"keep_loadings": True}, {"factors": 2}, {"entry_weights": np.ones((60, 60))}):
+        with pytest.raises(ValueError, match=r"shock.*confidence"):
+            sdls.solve(model, view, **options)
+    with pytest.raises(ValueError, match="no confidence below 1"):
+        sdls.solve(model, view, method="bisection")
+    with pytest.raises(ValueError, match=r"'shock'.*between 0 and 1"):
+        sdls.Variance(book, equal=1, confidence=70, name="shock")
+    with pytest.raises(ValueError, match=r"shock.*'nobody'"):
+        sdls.solve(model, sdls.Variance(pd.Series({"nobody": 1.0}), equal=1, name="shock"))
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_a_slack_free_correlation_leaves_contagion_alone(call):
+    model, book = labelled()
+    shock, pair = sdls.Variance(book, equal=3, relative=True), ("T3", "T40")
+    alone = CALLS[call](model, shock)
+    free = CALLS[call](model, [shock, sdls.Correlation(*pair, lower=-0.5, hold_variances=False)])
+    held = CALLS[call](model, [shock, sdls.Correlation(*pair, lower=-0.5)])
+    assert free.distance == pytest.approx(alone.distance) and held.distance > 1.001 * alone.distance
+    assert "X['T40', 'T40'] stayed" in repr(held.summary()) and "stayed" not in repr(free.summary())
+
+
+@pytest.mark.parametrize("call", [*CALLS, "loadings"])
+@pytest.mark.parametrize("bound", [{"equal": 0.9}, {"lower": 0.8, "upper": 0.95}, {"upper": -0.2}])
+def test_a_free_correlation_is_the_best_over_the_ratio_of_variances(bound, call):
+    solve = CALLS.get(call) or (lambda *given: sdls.solve(*given, keep_loadings=True))
+    model, eye = labelled(12, links=0)[0], np.eye(12)
+    u, v, rho = eye[3] + eye[4], 3 * eye[7], next(iter(bound.values()))
+    shock = sdls.Variance(eye[3], equal=1.5, relative=True)
+    result = solve(model, [shock, sdls.Correlation(u, v, **bound, hold_variances=False)])
+    between = np.c_[u, v].T @ result.X.toarray() @ np.c_[u, v]
+    assert between[0, 1] / np.sqrt(between[0, 0] * between[1, 1]) == pytest.approx(rho, rel=1e-6)
+    assert result.summary().after[1] == pytest.approx(rho, rel=1e-6)
+
+    def at_ratio(log_t):
+        t, signs = (
+            np.exp(log_t),
+            [1, -1, -4 * rho * np.exp(log_t) / 2, -4 * rho / np.exp(log_t) / 2],
+        )
+        tangent = sdls.LowRank(np.c_[u + v, u - v, u, v], signs, equal=0)
+        return solve(
+            model, [shock, tangent, sdls.LowRank(np.c_[u, v], [t, -1 / t], equal=0)]
+        ).distance
+
+    near = np.log(between[1, 1] / between[0, 0]) / 2
+    best = scipy.optimize.minimize_scalar(
+        at_ratio, bounds=(near - 0.3, near + 0.3), options={"xatol": 1e-3}
+    )
+    assert result.distance == pytest.approx(best.fun, rel=1e-4)
+
+
+def test_a_doubted_variance_is_not_pinned_by_a_correlation():
+    model, book = labelled()
+    views = [
+        sdls.Variance(book, equal=2, relative=True, confidence=0.5),
+        sdls.Correlation(book, "T40", lower=-0.9),
+    ]
+    summary = sdls.update_model(model, views).summary()
+    assert summary.reached[0] > 0.2 and "'T40' stayed" in repr(summary)
+
+
+@quietly
+def test_free_correlations_that_cannot_hold_prove_nothing():
+    views = sdls.Correlation([0, 0, 1], [1, 2, 2], equal=[0.9, 0.9, -0.9], hold_variances=False)
+    result = sdls.solve(np.diag([1.0, 2, 3, 4]), views)
+    assert result.status is sdls.Status.STALLED
