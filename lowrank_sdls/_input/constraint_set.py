@@ -129,10 +129,11 @@ def read_constraints(
     bounds, units = np.where(is_kept, initial, bounds - offset), np.ones(A.m)
     softness, is_free = asked[4], asked[5] > 0
     if softness.any() and (options.form.keyword or options.entry_weights is not None):
+        option = options.form if options.form.keyword else "entry_weights"
         raise ValueError(
             f"{statement.describe(np.flatnonzero(softness), 3)} has a confidence below 1, which "
-            f"does not go with {options.form if options.form.keyword else 'entry_weights'}. It works in "
-            "update_model, and in solve without that option."
+            f"does not go with {option}. It works in update_model, and in solve without that "
+            "option."
         )
     if statement.correlations.size:
         bounds, units, is_kept, is_free = _with_held_variances(

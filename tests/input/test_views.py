@@ -35,6 +35,11 @@ def test_slice_of_the_stress_run_on_views():
     assert set(counts) <= {"solved", "not converged"} and counts["solved"] >= 95
 
 
+def test_a_completion_that_is_definite_only_by_rounding():
+    case = view_case(40145)
+    assert verdict(case, case.solve()) == "solved"
+
+
 # Relative bounds
 
 

@@ -204,8 +204,22 @@ def test_version_2_file_still_opens():
     assert_allclose(loaded.X.to_frame().loc[list("abcd")], fresh.X.toarray(), atol=1e-4)
 
 
+def version_3_result():
+    """What tests/data/version_3.npz holds. Never write that file again."""
+    data = sdls.SampleCovariance(np.cos(np.arange(24.0) ** 2).reshape(6, 4), weights=range(1, 7))
+    view = sdls.Variance(np.ones(4), equal=2, relative=True, confidence=0.5, name="desk")
+    return sdls.solve(data, view)
+
+
+def test_version_3_file_still_opens():
+    loaded, fresh = sdls.load(Path(__file__).parents[1] / "data/version_3.npz"), version_3_result()
+    assert "desk" in str(loaded.summary()) and loaded.summary().reached == pytest.approx([0.5])
+    assert_allclose(loaded.X.toarray(), fresh.X.toarray(), atol=1e-6)
+
+
 def test_a_file_has_the_earliest_version_that_holds_it(path):
-    for version, result in enumerate((sdls.nearest_psd(G), version_2_result()), 1):
+    results = sdls.nearest_psd(G), version_2_result(), version_3_result()
+    for version, result in enumerate(results, 1):
         result.save(path)
         with np.load(path) as file:
             assert json.loads(file["header"].tobytes())["version"] == version

@@ -43,9 +43,9 @@ def by_regression(G: Array, free: Array) -> Array | None:
         )
         try:
             np.linalg.cholesky(X[np.ix_(*[np.append(known, alike)] * 2)])
+            slopes = np.linalg.solve(X[np.ix_(known, known)], X[np.ix_(known, alike)])
         except np.linalg.LinAlgError:
             return None
-        slopes = np.linalg.solve(X[np.ix_(known, known)], X[np.ix_(known, alike)])
         X[np.ix_(unknown, alike)] = filled = X[np.ix_(unknown, known)] @ slopes
         X[np.ix_(alike, unknown)] = filled.T
         is_done[alike], counts = True, counts + alike.size * ~free[first]
@@ -114,9 +114,11 @@ class _Gaps:
 
     def is_centre(self) -> bool:
         """Whether the start is definite, and its inverse zero at the gaps."""
-        if not np.isfinite(self._logdet(np.zeros(self.rows.size), 0.0)):
+        try:
+            factor = scipy.linalg.cho_factor(self.start)
+        except np.linalg.LinAlgError:
             return False
-        inverse = np.linalg.inv(self.start)
+        inverse = scipy.linalg.cho_solve(factor, np.eye(len(self.start)))
         scale = np.sqrt(np.abs(inverse.diagonal()))
         return bool(
             np.all(
