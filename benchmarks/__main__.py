@@ -1,10 +1,11 @@
 """Print the tables in docs/ as Markdown. Run nothing else on the machine meanwhile."""
 
 import argparse
+from functools import partial
 
 from . import (
+    everyday,
     forms,
-    growth,
     methods,
     models,
     patterns,
@@ -19,6 +20,7 @@ from .measure import machine
 from .problems import REFERENCE
 
 TABLES = {
+    "everyday": everyday.table,
     "ratios": ratios.against_kernels,
     "updates": updates.table,
     "sparse": sparse.table,
@@ -29,7 +31,6 @@ TABLES = {
     "form-rival": forms.rival_table,
     "views": views.table,
     "rivals": rivals.table,
-    "growth": growth.table,
     "patterns": patterns.table,
     "pattern-growth": patterns.growth_table,
     "methods": methods.table,
@@ -40,7 +41,10 @@ TABLES = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}; all by default")
-    chosen = parser.parse_args().tables or list(TABLES)
+    parser.add_argument("--seed", type=int, default=0, help="for the everyday jobs")
+    arguments = parser.parse_args()
+    chosen = arguments.tables or list(TABLES)
+    TABLES["everyday"] = partial(everyday.table, arguments.seed)
     if unknown := set(chosen) - set(TABLES):
         parser.error(f"no such table: {', '.join(unknown)}")
     print(machine())
