@@ -286,7 +286,7 @@ def test_the_audit_need_not_count_again_on_a_tall_model(monkeypatch):
 def test_linked_models_agree_with_the_dense_route(wish):
     rng, n = np.random.default_rng(5), 460
     groups = [rng.uniform(0.6, 0.97) * np.ones((size, size)) for size in rng.integers(1, 5, 400)]
-    links = sp.block_diag(groups, format="lil")[:n, :n]
+    links = sp.block_diag([sp.coo_array(group) for group in groups], format="lil")[:n, :n]
     links.setdiag(1.0)
     scale = sp.diags_array(rng.uniform(0.3, 1, n))
     G = sdls.FactorModel(rng.normal(0.2, 0.3, (n, 3)), sp.csr_array(scale @ links @ scale))
