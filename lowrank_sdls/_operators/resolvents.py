@@ -110,7 +110,10 @@ class Resolvents(Operator):
 
     def congruent(self, frame: Matrix) -> Operator:
         if sp.issparse(frame):
-            return replace(self, frame=sp.csc_array(self.frame @ frame))
+            moved = replace(self, frame=sp.csc_array(self.frame @ frame))
+            if "_bins" in vars(self):  # which are large, and do not depend on the frame
+                vars(moved).update(_bins=self._bins)
+            return moved
         with own_threads():
             seen = as_complex(self._bins.against(self._resolvents, self.frame @ frame))
         return stored(np.sum(seen @ self.cores @ seen.mT, axis=0).real)

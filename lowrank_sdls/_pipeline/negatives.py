@@ -46,11 +46,16 @@ class Negatives:
         return self._count(self.problem.G)
 
     @cached_property
+    def in_w(self) -> int:
+        """At the multipliers that ignore the cone."""
+        return self._count(self.problem.shifted(self.problem.start_without_cone))
+
+    @cached_property
     def expected(self) -> int:
-        """In W, at the multipliers that ignore the cone."""
+        """`in_w`, or for low-rank constraints a bound on it that costs nothing."""
         problem, y = self.problem, self.problem.start_without_cone
         if y.any() and not problem.A.is_low_rank:
-            return self._count(problem.shifted(y))
+            return self.in_w
         pushed = problem.A.adjoint(-y).negative_bound() or 0  # which leaves only G's to count
         return min(pushed + (problem.negatives or 0 if self._bounded else self.in_g), problem.G.n)
 

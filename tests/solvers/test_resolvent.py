@@ -186,7 +186,7 @@ def test_memory_is_linear_and_the_count_of_negatives_is_no_limit():
     found = sdls.diagnose(*arguments, floor=0.9 * G.specific_variance)
     assert result.route == found.route == ROUTE and peak / 3 < found.memory < 3 * peak < 6e3 * n
     assert np.sum(result.multipliers[0] > 0.1 * G.specific_variance) > 5000
-    with pytest.raises(sdls.ProblemTooLargeError, match="Writing X out in factors"):
+    with pytest.raises(sdls.ProblemTooLargeError, match="Writing a matrix out in factors"):
         result.X.to_factor_model()
     b = np.ones(n)
     assert_allclose(result.X @ result.X.solve(b, rtol=1e-6), b, atol=1e-3)  # by iteration

@@ -74,7 +74,13 @@ class _MatrixFreeRoute(Route):
                 most = min(most, _MOST_WITH_ENTRIES if problem.A.m <= _FEW_CONSTRAINTS else 0)
             return partial(self._run_within, task, int(most), rival)
 
-        return task.within_memory(replace(plan, seconds=seconds, against=against))
+        plan = task.within_memory(replace(plan, seconds=seconds, against=against))
+        if task.negatives.thorough and count and plan.refusal is None and self.dual is SubspaceDual:
+            # A refusal rests on the bound, and a forecast on the count. In the basis, four
+            # constraint vectors were measured to take about the memory of one pair.
+            likely = min(count, max(task.negatives.in_w, problem.A.rank // 4))
+            return replace(plan, memory=self._memory(problem, likely))
+        return plan
 
     def _memory(self, problem: Problem, count: int) -> float:
         n, tall = problem.G.n, 0 if problem.A.is_low_rank else 1
