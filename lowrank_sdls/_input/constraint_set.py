@@ -123,11 +123,11 @@ def read_constraints(
     measured = (_measure(part, G, diagonal) for part in A.parts)
     initial, natural, magnitude = sum(measured, np.zeros((3, A.m)))
     noise = 8 * EPS * np.maximum(magnitude, natural)
-    bounds, is_relative, offset = asked[:2], asked[2] > 0, asked[3]
+    bounds, (offset, softness), (is_relative, is_free) = asked[:2], asked[[3, 4]], asked[[2, 5]] > 0
+    del asked, parts  # `Call.held` does not allow for them
     is_kept, before = np.isnan(bounds[0]), statement.divisors(initial)
     bounds = statement.multiplied(bounds, is_relative, (initial + offset) / before, noise / before)
     bounds, units = np.where(is_kept, initial, bounds - offset), np.ones(A.m)
-    softness, is_free = asked[4], asked[5] > 0
     if softness.any() and (options.form.keyword or options.entry_weights is not None):
         option = options.form if options.form.keyword else "entry_weights"
         raise ValueError(
