@@ -82,7 +82,8 @@ def diagnose(G: Any, constraints: Any = (), **options: Any) -> Diagnosis:
     (-2.0, 1, 'dense')
     """
     named = with_defaults(options) | {"time_limit": None}
-    with limited(read_memory(named)):
+    named["max_memory"] = read_memory(named)
+    with limited(named["max_memory"]):
         return _diagnosis(read_call(G, constraints, named))
 
 

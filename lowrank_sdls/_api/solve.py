@@ -204,8 +204,9 @@ def _solve(G: Any, constraints: Any, options: dict[str, Any]) -> Result:
 
 def carry_out(G: Any, constraints: Any, named: dict[str, Any], stacklevel: int) -> Result:
     """Solve, with warnings that point at the caller's own line."""
+    named = named | {"max_memory": read_memory(named)}  # the default is read from files
     try:
-        with limited(read_memory(named)):
+        with limited(named["max_memory"]):
             call = read_call(G, constraints, named)
             if call.held > max(call.options.memory, _NEGLIGIBLE):  # before planning adds to it
                 remedy = "Use fewer constraints, or raise max_memory."

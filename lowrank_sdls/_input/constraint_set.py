@@ -198,11 +198,9 @@ def _asked(constraint: Constraint, written: Written, skew: Any, name: str) -> Ar
     bounds = constraint.equal, constraint.lower, constraint.upper, constraint.confidence
     if names is not None and any(map(is_pandas, bounds)):
         unique_labels(names, name)
-    out[:2] = constraint._bounds(Space(terms.m, names, "the constraint"), name) or np.nan
-    out[2], out[4] = (
-        constraint.relative,
-        constraint._softness(Space(terms.m, names, "the constraint"), name),
-    )
+    space = Space(terms.m, names, "the constraint")
+    out[:2] = constraint._bounds(space, name) or np.nan
+    out[2], out[4] = constraint.relative, constraint._softness(space, name)
     if skew is not None and constraint._sees_skew:
         out[3] = _skew_values(terms, skew)
     return out

@@ -60,11 +60,7 @@ class Negatives:
         return min(pushed + (problem.negatives or 0 if self._bounded else self.in_g), problem.G.n)
 
     def _count(self, W: Operator) -> int:
-        return (
-            count_negatives(W, self.problem)
-            if self.thorough or W.n < MINUTES_OF_DENSE
-            else count_negatives(W, self.problem, False)
-        )
+        return count_negatives(W, self.problem, self.thorough or W.n < MINUTES_OF_DENSE)
 
     def recount(self) -> int:
         return self._thorough.expected if self.problem.G.n >= MINUTES_OF_DENSE else 0
