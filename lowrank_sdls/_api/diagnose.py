@@ -82,8 +82,8 @@ def diagnose(G: Any, constraints: Any = (), **options: Any) -> Diagnosis:
     (-2.0, 1, 'dense')
     """
     named = with_defaults(options) | {"time_limit": None}
-    named["max_memory"] = read_memory(named)
-    with limited(named["max_memory"]):
+    named["max_memory"] = memory = read_memory(named)
+    with limited(memory):
         return _diagnosis(read_call(G, constraints, named))
 
 
