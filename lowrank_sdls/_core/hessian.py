@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._constraints import ConstraintMap, Terms
-from .._support.linalg import pair_dots
+from .._support.linalg import cross, pair_dots, times
 from .._support.memory import spare_entries
 from .._support.types import Array, Matrix
 from .quadratic_model import Hessian
@@ -70,8 +70,8 @@ class RotatedConstraints:
         """A(sym(P (Ω ∘ Pᵀ A*(h) P₁) P₁ᵀ)), where P₁ is the `side` of P."""
         size = np.abs(h).max() or 1.0  # keeps float32 in range
         h = (h / size).astype(omega.dtype)
-        rotated = omega * sum(V.T @ part.core_times(h, V[:, side]) for part, V in self._parts)
-        parts = (part.measure_views(view @ rotated, view[:, side]) for part, view in self._parts)
+        rotated = omega * sum(cross(V, part.core_times(h, V[:, side])) for part, V in self._parts)
+        parts = (part.measure_views(times(V, rotated), V[:, side]) for part, V in self._parts)
         return np.asarray(size * sum(parts, np.zeros(self.A.m)))
 
     def diagonal(self, omega: Array, side: slice = slice(None)) -> Array:
@@ -79,7 +79,7 @@ class RotatedConstraints:
         out = np.zeros(self.A.m)
         for part, view in self._parts:
             squares = view**2
-            mixed, own = squares @ omega, squares[:, side]
+            mixed, own = times(squares, omega), squares[:, side]
             terms = pair_dots(mixed, own, part.rows, part.cols)
             if not part.is_diagonal:
                 terms += pair_dots(own, mixed, part.rows, part.cols)

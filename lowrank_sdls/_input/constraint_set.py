@@ -24,6 +24,7 @@ from .options import Options
 from .statement import Group, Statement
 
 _FEW_VECTORS = 60  # so many cost less than solving a second time would
+_SPARE = 5  # one slack bound stays in the working set for so many broken ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,16 +53,21 @@ class ConstraintSet:
         return self.box if self.idle is None else self.box.without(self.idle)
 
     def with_slack_idle(self) -> "ConstraintSet":
-        """Leave out the bounds on vectors that G meets, if those are most of the vectors."""
+        """Leave out the bounds on vectors that G meets, if those are most of the vectors.
+
+        The tightest few stay in, as one more solve would cost far more than they do.
+        """
         on_vectors = (
             self.A.total(lambda part: np.diff(part.coefficients.indptr) * (part.frame is not None))
             > 0
         )
         is_bounded = np.isfinite(self.box.lower) | np.isfinite(self.box.upper)
         on_vectors &= is_bounded
-        idle = on_vectors & (self.box.room(self.initial) > 0)
-        is_worth = idle.sum() > max(_FEW_VECTORS, (on_vectors & ~idle).sum())
-        return replace(self, idle=idle) if is_worth else self
+        idle = on_vectors & ((room := self.box.room(self.initial)) > 0)
+        if idle.sum() <= max(_FEW_VECTORS, broken := np.count_nonzero(on_vectors & ~idle)):
+            return self
+        idle[np.argsort(np.where(idle, room, np.inf))[: broken // _SPARE]] = False
+        return replace(self, idle=idle)
 
     def revised(
         self, values: Array, y: Array, objective: float, rtol: float

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
-from .._support.fill import Ordering, affordable_ordering, envelope, is_expander
+from .._support.fill import Ordering, affordable_ordering, band_ordering, envelope, is_expander
 from .._support.linalg import (
     Columns,
     are_few_pairs,
@@ -29,6 +29,7 @@ _WORTH_THREADS = 300_000  # multiplications in one product
 _WORK_PER_NONZERO, _TALLEST = 3000, 1500  # a factorisation within these is cheaper than a probe
 _FREE, _ORDERING_COST = 1000, 5000  # in products: what any solve takes, and a minimum degree order
 _QUICKLY_ORDERED = 500_000  # nonzeros
+_IN_PANELS = 8  # multiplications of a band factorisation, in the time of one in a sparse product
 
 
 def stored(matrix: Matrix) -> Operator:
@@ -113,11 +114,24 @@ class Sparse(Operator):
 
     def ordering(self, spent: float) -> Ordering | None:
         """For a factorisation, if ordering and factorising cost no more than `spent` products."""
-        is_due = spent >= _ORDERING_COST or self.matrix.nnz <= _QUICKLY_ORDERED or self._is_narrow
-        if not is_due or self._ordering is None:
+        is_quick = self.matrix.nnz <= _QUICKLY_ORDERED or self._is_narrow
+        if is_quick and self._ordering and self._ordering.work <= _FREE * self.matrix.nnz / 3:
+            return self._ordering
+        if self.band_cost <= max(spent, _FREE):
+            return self.band
+        if not (is_quick or spent >= _ORDERING_COST) or self._ordering is None:
             return None
-        cost = self._ordering.work / self.matrix.nnz
-        return self._ordering if cost <= min(max(spent, _FREE) / 3, _WORK_PER_NONZERO) else None
+        most = min(max(spent, _FREE) / 3, _WORK_PER_NONZERO) * self.matrix.nnz
+        return self._ordering if self._ordering.work <= most else None
+
+    @cached_property
+    def band(self) -> Ordering:
+        return band_ordering(*self._banded)
+
+    @property
+    def band_cost(self) -> float:
+        """Of a factorisation in band order, in products."""
+        return self.band.work / (_IN_PANELS * max(self.matrix.nnz, 1))
 
     @cached_property
     def components(self) -> Array:

@@ -87,7 +87,7 @@ class Factored(Operator):
         factor = dense(self.factor)
         weighted = factor @ self.core
         for part in chunks(self.n, self.n, max(2**17, self.n * factor.shape[1])):
-            out[part] += weighted[part] @ factor.T
+            out[part] += times(weighted[part], factor.T)
 
     def project(self, columns: Columns) -> Array:
         overlap = columns.against(self.factor)

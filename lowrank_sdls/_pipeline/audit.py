@@ -5,6 +5,7 @@ cancels under large multipliers. Here each promise is measured again: the constr
 the distance, and the bound against that distance.
 """
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,6 +20,7 @@ from .._presolve.standard_form import StandardForm
 from .._spectrum.certify import certify_scaled, has_cholesky, shows_negative
 from .._support.limits import FORMABLE
 from .._support.linalg import column_dots, unit_vectors
+from .._support.threads import own_threads
 from .._support.types import EPS, Array
 from .call import Call
 from .draft import Draft
@@ -148,7 +150,7 @@ class Audit:
             return has_cholesky(add(above, Diag(tolerance)), 0.0)
         tau = float((tolerance / sizes).min())
         above = add(above, Diag(tolerance - tau * sizes))
-        with self.call.monitor.interruptible():
+        with self.call.monitor.interruptible(), own_threads() if X.is_sparse else nullcontext():
             evidence = certify_scaled(above, sizes, tau, options.rng, options.memory)
         return evidence is not None and evidence.level != "unverified"
 

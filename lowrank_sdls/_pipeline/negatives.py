@@ -18,7 +18,7 @@ from .._spectrum.estimates import (
     estimate_spectrum,
     spectral_norm,
 )
-from .._spectrum.ldl import diagonalise_as_is
+from .._spectrum.ldl import divided, factorise
 from .._support.limits import BYTES_PER_PAIR, DENSE_BYTES, MINUTES_OF_DENSE, MOST_PAIRS
 from .._support.threads import own_threads
 from .._support.types import fits_float32
@@ -95,8 +95,8 @@ def count_negatives(W: Operator, problem: Problem, thorough: bool = True) -> int
         return count_in_split(split, tau)
     sparse = factorable(W, tau, problem.memory)
     is_thin = sparse is not None and sparse[0].rest.columns.count <= MOST_PAIRS
-    if sparse and is_thin and (form := diagonalise_as_is(*sparse, tau)):
-        return count_in_split(form.split, 0.0)
+    if sparse and is_thin and (factors := factorise(*sparse, tau)):
+        return count_in_split(divided(sparse[0], factors), 0.0)
     norm = problem.norm
     if problem.sizes is not None:
         scale = sp.diags_array(1 / np.sqrt(problem.sizes))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._operators import Operator
-from .._support.linalg import Columns, cross, symmetrized
+from .._support.linalg import Columns, cross, symmetrized, times
 from .._support.orthonormal import orthonormalize, span, whitening
 from .._support.types import Array, Matrix
 
@@ -38,13 +38,13 @@ class Basis:
     def coordinates(self, block: Matrix | None) -> Array:
         """VᵀB, where None stands for the identity."""
         if block is None:
-            return self.lift(np.eye(self.size)).T
+            return np.hstack([self._columns.times(self._transform), self._free]).T
         on_fixed = self._transform.T @ self._columns.against(block)
         return np.vstack([on_fixed, cross(self._free, block)])
 
     def lift(self, coordinates: Array) -> Array:
         """VC."""
-        out: Array = self._free @ coordinates[self._fixed :]
+        out = times(self._free, coordinates[self._fixed :])
         if self._fixed:
             out += self._columns.times(self._transform @ coordinates[: self._fixed])
         return out
@@ -59,7 +59,7 @@ class Basis:
         if not new.shape[1]:
             return 0
         product = self.operator.matmat(new)
-        border, corner = self.coordinates(product), symmetrized(new.T @ product)
+        border, corner = self.coordinates(product), symmetrized(cross(new, product))
         del product
         self.projected = np.block([[self.projected, border], [border.T, corner]])
         self._free = np.hstack([self._free, new]) if self._free.size else new
@@ -80,6 +80,6 @@ class Basis:
         rotation = np.zeros((self.size, self._fixed + kept.shape[1]))
         rotation[: self._fixed, : self._fixed] = np.eye(self._fixed)
         rotation[self._fixed :, self._fixed :] = kept
-        self._free = self._free @ kept
+        self._free = times(self._free, kept)
         self._previous = rotation.T @ current
         self.projected = symmetrized(rotation.T @ self.projected @ rotation)

@@ -9,15 +9,17 @@ import scipy.sparse as sp
 from .._operators import Congruent, Factored, Operator, Resolvents, Split, add
 from .._operators.parts import SparseParts
 from .._operators.sketch import distance, eigenpairs_above
-from .._support.fill import ENTRY_BYTES, Ordering
+from .._support.fill import Ordering
 from .._support.limits import FORMABLE, MOST_FACTORS
 from .._support.linalg import column_dots, column_norms
 from .._support.memory import ProblemTooLargeError
 from .._support.types import EPS, TINY, Array
-from .krylov import probe, probe_from
-from .ldl import diagonalise
+from .krylov import longest_probe, probe, probe_from
+from .ldl import Factors, diagonalise, divided, factorise
+from .skyline import Skyline
 
-_BEFORE_FACTORISING = 800  # steps of a probe, which cost about as much
+_BEFORE_FACTORISING = 1800  # steps of a probe, which cost about as much as SuperLU
+_STEP = 5  # products, of which a step of a probe costs as much
 _LOOK, _LOOK_FACTORS = 32, 600
 """Products in a short look, which find an eigenvalue a few hundredths of the spectrum's width below
 zero; and the factors for which a count costs as much."""
@@ -61,23 +63,33 @@ def certify(
         if coefficients is not None:
             directions = split.columns.times(coefficients) / (split.diagonal + notice)[:, None]
             return np.asarray(directions / column_norms(directions))
-    if (verdict := _by_factorising(operator, notice, memory, 0)) is not None:
+    if (verdict := by_factorising(operator, notice, memory, 0)) is not None:
         return verdict
     fits = operator.is_dense and 16 * n**2 <= memory
     if fits and has_cholesky(operator, notice):
         return Evidence("proved", "a Cholesky factorisation")
-    parts = SparseParts.of(operator) if memory and n > FORMABLE else None
-    may_factorise = parts is not None and not parts.sparse.fills_in
-    directions, clear = probe(
-        operator, tau, notice, rng, _BEFORE_FACTORISING if may_factorise else None
-    )
-    if may_factorise and not (directions.size or clear):
-        if (verdict := _by_factorising(operator, notice, memory, np.inf)) is not None:
+    steps = _steps_before_factorising(operator, memory)
+    directions, clear = probe(operator, tau, notice, rng, steps)
+    if steps and not (directions.size or clear):
+        if (verdict := by_factorising(operator, notice, memory, steps * _STEP)) is not None:
             return verdict
         directions, clear = probe(operator, tau, notice, rng)
     if directions.size:
         return directions
     return BY_PROBE if clear else _PROBE_UNFINISHED
+
+
+def _steps_before_factorising(operator: Operator, memory: float) -> int | None:
+    """How long a probe may run before a factorisation would have been cheaper, if one can be."""
+    parts = SparseParts.of(operator) if memory and operator.n > FORMABLE else None
+    if parts is None:
+        return None
+    if parts.sparse.band.nbytes > memory:
+        return None if parts.sparse.fills_in else _BEFORE_FACTORISING
+    steps = int(parts.sparse.band_cost / _STEP) + 1
+    if steps > _BEFORE_FACTORISING and not parts.sparse.fills_in:
+        return _BEFORE_FACTORISING
+    return steps if steps < longest_probe(operator.n) else None
 
 
 def factorable(
@@ -90,27 +102,39 @@ def factorable(
     if parts is None or not memory or (ordering := parts.sparse.ordering(spent)) is None:
         return None
     rounding = EPS * (parts.sparse.largest_row_sum + np.abs(parts.rest.diagonal).max())
-    fits = 8 * ENTRY_BYTES * ordering.entries <= memory  # a preconditioner keeps several
+    fits = (2 if ordering.panels else 8) * ordering.nbytes <= memory  # a ladder keeps several
     return (parts, ordering) if fits and tau > 100 * rounding else None
 
 
-def _by_factorising(
+def by_factorising(
     operator: Operator, tau: float, memory: float, spent: float
 ) -> Evidence | Array | None:
+    """Evidence, or a direction for each eigenvalue below −tau. None if it is not `factorable`."""
     if (found := factorable(operator, tau, memory, spent)) is None:
         return None
     parts, ordering = found
     most = min(MOST_FACTORS, int(memory / (64 * operator.n)))
-    if (form := diagonalise(parts, ordering, tau, tau / 2, most)) is None:
+    factors = factorise(parts, ordering, tau)
+    if factors and (verdict := by_factors(factors, divided(parts, factors), most)) is not None:
+        return verdict
+    form = None if ordering.panels else diagonalise(parts, ordering, tau, tau / 2, most)
+    return form and by_factors(*form, most)
+
+
+def by_factors(factors: Factors | Skyline, split: Split, most: int) -> Evidence | Array | None:
+    """The verdict on T · split · Tᵀ, by an inertia count with no more than `most` factors."""
+    low = np.flatnonzero(split.diagonal < 0)
+    if low.size + split.columns.count > most:
         return None
-    if not form.split.columns.count:
+    split = split.with_diagonal(low, -split.diagonal[low])
+    if not split.columns.count:
         return BY_FACTORISATION
-    if (coefficients := negative_inertia(form.split, 0.0)) is None:
+    if (coefficients := negative_inertia(split, 0.0)) is None:
         return None
     if not coefficients.size:
         return Evidence("proved", "a sparse factorisation and an inertia count")
-    directions = form.split.columns.times(coefficients) / form.split.diagonal[:, None]
-    directions = form.factors.divide(directions, transposed=True)
+    directions = split.columns.times(coefficients) / split.diagonal[:, None]
+    directions = factors.divide(directions, transposed=True)
     return np.asarray(directions / column_norms(directions))
 
 

@@ -20,9 +20,11 @@ from .._support.deadline import interruptibly
 from .._support.fill import Ordering, for_superlu
 from .._support.linalg import dense
 from .._support.types import EPS, Array, Matrix
+from .skyline import Skyline
 from .triangular import substitute
 
 _MOST_PASSES = 8
+_GROWTH = 16 * EPS  # the error of a factorisation, for each unit of T|D|Tᵀ
 _RUNG, _MOST_KEPT = 6.0, 8  # a shift within a factor of 2.5 cuts a residual fourfold in each sweep
 
 
@@ -53,6 +55,11 @@ class Factors:
     def triangle(self) -> Matrix:
         """T."""
         return sp.csr_array(self.lower)[self._back][:, self._back]
+
+    @property
+    def growth(self) -> float:
+        """The largest diagonal entry of T|D|Tᵀ, which sets the rounding error."""
+        return float((self.lower.power(2) @ np.abs(self.pivots[self.order])).max())
 
     def solve(self, block: Array) -> Array:
         """S⁻¹b."""
@@ -85,28 +92,40 @@ def is_definite(matrix: Matrix, ordering: Ordering) -> bool | None:
     return factors is not None and bool(np.all(factors.pivots > 0))
 
 
+def factorise(parts: SparseParts, ordering: Ordering, shift: float) -> Factors | Skyline | None:
+    """The sparse part plus `shift`, with pivots of either sign. None if they grew until rounding
+    could outweigh the shift, or if there was not the memory."""
+    try:
+        factors = (Skyline if ordering.panels else Factors).of(parts.matrix(shift), ordering)
+    except MemoryError:
+        return None
+    return factors if factors is not None and _GROWTH * factors.growth < shift else None
+
+
+def divided(parts: SparseParts, factors: Factors | Skyline) -> Split:
+    """Y, where the operator and the shift that was factorised with it are T Y Tᵀ."""
+    columns = tuple(factors.divide(dense(block)) for block in parts.rest.factors)
+    return Split(factors.pivots, columns, parts.rest.cores)
+
+
 class Diagonalised(NamedTuple):
     """T · split · Tᵀ."""
 
     factors: Factors
     split: Split
 
-    @classmethod
-    def of(cls, parts: SparseParts, factors: Factors) -> "Diagonalised":
-        divided = tuple(factors.divide(dense(block)) for block in parts.rest.factors)
-        return cls(factors, Split(factors.pivots, divided, parts.rest.cores))
 
-
-def made_definite(
+def diagonalise(
     parts: SparseParts, ordering: Ordering, shift: Array | float, least: Array | float, most: int
-) -> tuple[SparseParts, Factors] | None:
-    """The same operator, parted so that the sparse part plus `shift` has no pivot below `least`.
+) -> Diagonalised | None:
+    """The operator plus a diagonal `shift`, with no pivot below `least`.
 
     Where one falls below, that variance is raised, and a unit vector among the factors makes up
     for it. None if that takes more than `most` factors in all, or more memory than there is.
     """
     with suppress(MemoryError):
-        return _raised(parts, ordering, shift, least, most)
+        if found := _raised(parts, ordering, shift, least, most):
+            return Diagonalised(found[1], divided(*found))
     return None
 
 
@@ -134,58 +153,34 @@ def _raised(
     return None
 
 
-def diagonalise(
-    parts: SparseParts, ordering: Ordering, shift: Array | float, least: Array | float, most: int
-) -> Diagonalised | None:
-    """The operator plus a diagonal `shift`, with no pivot below `least`."""
-    found = made_definite(parts, ordering, shift, least, most)
-    return None if found is None else Diagonalised.of(*found)
-
-
-def diagonalise_as_is(parts: SparseParts, ordering: Ordering, shift: float) -> Diagonalised | None:
-    """With pivots of either sign. None if they grew until rounding could outweigh the shift."""
-    try:
-        factors = Factors.of(parts.matrix(shift), ordering)
-    except MemoryError:
-        return None
-    if (
-        factors is None
-        or not EPS * (factors.triangle.power(2) @ np.abs(factors.pivots)).max() < shift
-    ):
-        return None
-    return Diagonalised.of(parts, factors)
-
-
 class ShiftedSolver:
-    """Roughly (S + σI)⁻¹ for any σ ≥ τ, by factorisations on a ladder of σ.
+    """Roughly (S + σI)⁻¹ for the sparse part S and any σ ≥ τ, by factorisations on a ladder of σ.
 
-    S + τI is definite, and S differs from the operator by terms on the span of `factors`.
+    The `first` is that of S + τI.
     """
 
-    def __init__(self, parts: SparseParts, ordering: Ordering, tau: float, first: Factors) -> None:
-        self._parts, self._ordering, self._tau = parts, ordering, tau
-        self._first, self.factors = first, parts.rest.factors
-        self._kept: dict[int, Factors] = {}
+    def __init__(
+        self, parts: SparseParts, ordering: Ordering, tau: float, first: Factors | Skyline
+    ) -> None:
+        self.parts, self.ordering, self.tau, self.first = parts, ordering, tau, first
+        self._kept: dict[int, Factors | Skyline] = {}
 
     @classmethod
-    def of(
-        cls, parts: SparseParts, ordering: Ordering, tau: float, most: int
-    ) -> "ShiftedSolver | None":
-        found = made_definite(parts, ordering, tau, tau / 2, most)
-        return None if found is None else cls(found[0], ordering, tau, found[1])
+    def of(cls, parts: SparseParts, ordering: Ordering, tau: float) -> "ShiftedSolver | None":
+        first = factorise(parts, ordering, tau)
+        return first and cls(parts, ordering, tau, first)
 
     def solve(self, block: Array, shifts: Array) -> Array:
-        rungs = np.log(np.maximum(shifts / self._tau, 1.0)) / np.log(_RUNG)
+        rungs = np.log(np.maximum(shifts / self.tau, 1.0)) / np.log(_RUNG)
         rungs, out = rungs.round().astype(int), np.empty(block.shape)
         for rung in np.unique(rungs):
-            factors = self._at(int(rung)) if rung else self._first
+            factors = self._at(int(rung)) if rung else self.first
             out[:, rungs == rung] = factors.solve(block[:, rungs == rung])
         return out
 
-    def _at(self, rung: int) -> Factors:
-        if (factors := self._kept.pop(rung, None)) is None:
-            with suppress(MemoryError):
-                factors = Factors.of(self._parts.matrix(self._tau * _RUNG**rung), self._ordering)
+    def _at(self, rung: int) -> Factors | Skyline:
+        factors = self._kept.pop(rung, None)
+        factors = factors or factorise(self.parts, self.ordering, self.tau * _RUNG**rung)
         if len(self._kept) == _MOST_KEPT:
             del self._kept[next(iter(self._kept))]  # the one that was used longest ago
-        return self._kept.setdefault(rung, factors or self._first)
+        return self._kept.setdefault(rung, factors or self.first)

@@ -55,10 +55,38 @@ def jacobi_davidson(
     A correction needs a digit or two, so `single` precision usually serves.
     """
     rhs = ritz.residuals[:, chosen] / np.maximum(ritz.errors[chosen], TINY)
+    return _corrections(operator, ritz, rhs, ritz.values[chosen], reduction, steps, single)
+
+
+def shared_corrections(
+    operator: Operator, ritz: Ritz, chosen: Array, targets: Array, steps: int, single: bool
+) -> Array | None:
+    """The same for close Ritz values, if a few directions make up what their residuals have
+    beyond the `targets`. That is so when a cluster was computed beside a few rough vectors."""
+    scaled = ritz.residuals[:, chosen] / targets
+    squares, rotation = np.linalg.eigh(cross(scaled, scaled))
+    left = np.cumsum(squares * rotation**2, axis=1).max(axis=0)  # by the directions from here on
+    if (needed := np.flatnonzero(left > 0.5)).size > chosen.size / 2:
+        return None
+    rhs = scaled @ (rotation[:, needed] / np.sqrt(squares[needed]))
+    values = ritz.values[chosen] @ rotation[:, needed] ** 2
+    reduction = np.clip(0.5 / np.sqrt(left[needed]), 0.02, 0.4)
+    return _corrections(operator, ritz, rhs, values, reduction, steps, single)
+
+
+def _corrections(
+    operator: Operator,
+    ritz: Ritz,
+    rhs: Array,
+    values: Array,
+    reduction: Array,
+    steps: int,
+    single: bool,
+) -> Array:
     basis = ritz.vectors
     if single and (rough := operator.single()) is not None:
         operator, rhs, basis = rough, rhs.astype(np.float32), basis.astype(np.float32)
-    shifts = np.maximum(-ritz.values[chosen], 0.0)
+    shifts = np.maximum(-values, 0.0)
     return deflated_solve(operator, basis, rhs, shifts, reduction, steps).astype(float)
 
 

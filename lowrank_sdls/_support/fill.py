@@ -24,6 +24,24 @@ class Ordering(NamedTuple):
     order: Array
     entries: float  # in L
     work: float  # the sum of the squares of its column counts: Cholesky's multiplications
+    panels: tuple[tuple[slice, int], ...] = ()
+    """For a band order: runs of rows that are stored densely, each with its first column."""
+
+    @property
+    def nbytes(self) -> float:
+        """At the peak of a factorisation."""
+        return self.entries * (8 if self.panels else ENTRY_BYTES)
+
+
+def band_ordering(order: Array, reach: Array) -> Ordering:
+    """From the `envelope`. A wider band takes taller panels, for the sake of the products."""
+    n, height = order.size, 128 if reach.mean() < 2000 else 256
+    starts, firsts = np.arange(0, n, height), np.arange(n) - reach[order].astype(int)
+    firsts = np.minimum.reduceat(firsts, starts) // height * height
+    stops = np.minimum(starts + height, n)
+    widths, heights = (stops - firsts).astype(float), stops - starts
+    panels = tuple(zip(map(slice, starts.tolist(), stops.tolist()), firsts.tolist(), strict=True))
+    return Ordering(order, float(heights @ widths), float(heights @ widths**2), panels)
 
 
 def affordable_ordering(pattern: Matrix, memory: float, tallest: int = TALLEST) -> Ordering | None:

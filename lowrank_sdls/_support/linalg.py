@@ -14,10 +14,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from .deadline import checkpoint
+from .threads import parallel_map, workers
 from .types import LINE_BYTES, Array, Matrix
 
 _CHUNK = 2**19  # entries in a temporary that should stay in cache
 _NARROW, _UNPACKED = 24, 600_000  # columns, and multiplications in one product
+_WORTH_SHARING = 10**7  # multiplications, which take several times as long as waking a thread
 _GATHER = 500  # a matrix product is up to this much faster than gathering columns of a tall block
 SPARSE_DENSITY = 0.1  # below this, sparse products beat BLAS
 
@@ -113,8 +115,20 @@ def _row_batches(tall: Matrix, width: int) -> int:
     return int(rows) if 8 <= rows <= len(tall) // 2 else 0
 
 
+def _shares(tall: Matrix, block: Matrix) -> list[slice]:
+    """Rows for each of our own threads, if BLAS is held to one and a dense product is large."""
+    is_dense = not (sp.issparse(tall) or sp.issparse(block))
+    if not is_dense or block.shape[1] <= _NARROW or tall.size * block.shape[1] < _WORTH_SHARING:
+        return []
+    return list(chunks(len(tall), 1, -(-len(tall) // workers()))) if workers() > 1 else []
+
+
 def times(tall: Matrix, block: Array) -> Array:
     """tall @ block."""
+    if shares := _shares(tall, block):
+        out = np.empty((len(tall), block.shape[1]), np.result_type(tall, block))
+        parallel_map(lambda part: np.matmul(tall[part], block, out=out[part]), shares)
+        return out
     if not (rows := _row_batches(tall, block.shape[1])):
         return np.asarray(tall @ block)
     even, block = len(tall) - len(tall) % rows, np.ascontiguousarray(block)
@@ -133,6 +147,10 @@ def cross(left: Matrix, right: Matrix, weights: Array | None = None) -> Array:
     if sp.issparse(right) and not sp.issparse(left):
         return cross(right, left, weights).T
     if weights is None:
+        if shares := _shares(left, right):
+            if len(left) < left.shape[1]:
+                return times(left.T, right)
+            return np.asarray(np.sum(parallel_map(lambda p: left[p].T @ right[p], shares), axis=0))
         if not (rows := _row_batches(left, right.shape[1])) or rows < 4 * right.shape[1]:
             return dense(left.T @ right)
         even = len(left) - len(left) % rows
@@ -206,13 +224,13 @@ class Columns:
         if not self.blocks:
             return np.zeros((self.n, coefficients.shape[1]))
         parts = np.split(coefficients, self._edges[1:-1])
-        out: Array = self.blocks[0] @ parts[0]
+        out = times(self.blocks[0], parts[0])
         for block, part in zip(self.blocks[1:], parts[1:], strict=True):
             if sp.issparse(block) and block.nnz < self.n // 4:  # touch only the rows in use
                 rows = occurring(self.n, block.tocoo().row)
                 out[rows] += sp.csr_array(block)[rows] @ part
             else:
-                out += block @ part
+                out += times(block, part)
         return out
 
     def against(self, other: Matrix) -> Array:

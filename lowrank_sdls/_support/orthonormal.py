@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .linalg import column_dots, column_norms
+from .linalg import column_dots, column_norms, cross, times
 from .types import TINY, Array
 
 
@@ -33,11 +33,11 @@ def orthonormalize(block: Array, known: Callable[[Array], Array] | None = None) 
         if known is not None:
             part = known(block)
             block = np.subtract(block, part, out=part)
-        gram = block.T @ block
+        gram = cross(block, block)
         kept = gram.diagonal() / np.maximum(before, TINY)
         new = kept > 1e-26
         transform, least = whitening(gram * new * new[:, None], 1e-13)
-        block = block @ transform
+        block = times(block, transform)
         if least * kept[new].min(initial=1.0) > 1e-2:
             break
     return block

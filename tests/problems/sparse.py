@@ -14,7 +14,7 @@ import scipy.sparse as sp
 import lowrank_sdls as sdls
 from lowrank_sdls._matrices import matrix
 from lowrank_sdls._operators import strips
-from lowrank_sdls._solvers.matrix_free import cluster
+from lowrank_sdls._solvers.matrix_free import lifts
 from lowrank_sdls._spectrum import certify
 
 from .general import LOW_RANK, Case, random_case
@@ -23,7 +23,7 @@ from .mixed import mixed_case
 
 @contextmanager
 def treated_as_large(by_factorising):
-    limits = [(cluster, "FORMABLE")]
+    limits = [(lifts, "FORMABLE")]
     if by_factorising:
         limits += [(certify, "FORMABLE")]
     else:

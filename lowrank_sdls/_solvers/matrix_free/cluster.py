@@ -1,9 +1,9 @@
-"""Shifting a cluster of near-zero eigenvalues upward, instead of computing each one.
+"""Gathering a cluster of near-zero eigenvalues, instead of computing each one.
 
 A floor under a singular matrix leaves dozens or hundreds just below zero, with more just above.
 One at a time they are hopeless, as no gap parts them. A Chebyshev filter brings out their whole
 span together (Zhou, Saad, Tiago and Chelikowsky, 2006), in a number of products that depends only
-on the cluster's width. schur.py then applies the shift.
+on the cluster's width. They are then lifted clear of zero, by lifts.py.
 """
 
 from functools import partial
@@ -12,22 +12,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh_tridiagonal, eigvalsh_tridiagonal
 
-from ..._core.problem import Point, Problem
+from ..._core.problem import Problem
 from ..._operators import Factored, Operator, add
 from ..._spectrum.eigensolvers import Search
 from ..._spectrum.lanczos import lanczos_runs
 from ..._spectrum.recurrences import Block, on_blocks
-from ..._support.limits import FORMABLE
 from ..._support.orthonormal import orthonormalize
 from ..._support.types import Array
 from .count import KnownInertia
+from .lifts import allows_lifts
 from .schur import PartialPoint
 
 SHALLOW = 3e-3
 """Of ‖W‖₂. A short probe does not see eigenvalues that are closer to zero."""
 
 _LOOKS, _SETTLED = (80, 350), 1.8  # Lanczos steps
-_GAIN = 1e3  # of a filter, on the eigenvalue zero over those beyond its edge
+_FILTERS = (1.5, 50), (10, 30), (100, 100)
+"""Each one's edge, as a multiple of the cluster's; and its gain on zero over what lies beyond."""
 _MOST_GAIN = 3e4  # on the least eigenvalue in one pass; float32 loses the others to more
 
 # Tuned for the fewest products on the sparse problems in benchmarks/. None affects a promise.
@@ -35,7 +36,6 @@ _SPREAD = 4
 _LEAST_CLUSTER = 3  # eigenvalues around zero
 _FINE = 3e-9  # of ‖G‖₂
 _FIRST_LOOK = 6  # sweeps; y has settled by then, and the cluster with it
-_SHIFT_SHARE = 0.25  # of the objective's allowance, that goes on shifting a cluster
 
 
 class Cluster(NamedTuple):
@@ -78,14 +78,15 @@ def find_cluster(operator: Operator, search: Search) -> Cluster | None:
 
 
 def cluster_basis(operator: Operator, cluster: Cluster, search: Search) -> Array:
-    """What a filter leaves of large eigenvalues weighs most in a residual. So a second one
-    follows, with its edge a hundred times further out and a tenth of the degree."""
+    """What a filter leaves of large eigenvalues weighs most in a residual. So shorter ones
+    follow, with their edges further out."""
     operator, dtype = search.roughly(operator)
     width = min(int(1.1 * cluster.size) + 8, operator.n)
     vectors: Array = search.rng.standard_normal((operator.n, width))
-    for edge in (cluster.edge, min(100 * cluster.edge, cluster.top / 4)):
+    for further, gain in _FILTERS:
+        edge = min(further * cluster.edge, cluster.top / 4)
         centre, radius = (cluster.top + edge) / 2, (cluster.top - edge) / 2
-        degree = np.arccosh(_GAIN) / np.arccosh(centre / radius)
+        degree = np.arccosh(gain) / np.arccosh(centre / radius)
         growth = degree * np.arccosh((centre - cluster.least) / radius)
         passes = int(growth / np.arccosh(_MOST_GAIN)) + 1
         for _ in range(passes):
@@ -107,28 +108,13 @@ def _filtered(
     return block.columns(now)
 
 
-class ClusterShift:
-    """Whether there is a cluster, where it ends, and how far to shift it."""
+class ClusterWatch:
+    """Whether there is a cluster, and where it ends."""
 
     def __init__(self, problem: Problem, search: Search) -> None:
         self._problem, self._search = problem, search
         self.edge: float | None = None  # the top of the cluster, if there is one
-        self._lags = 0  # sweeps in which only y was behind; after two, the cluster shifts less
         self._next_look = _FIRST_LOOK
-
-    def least_shift(self, point: Point, pairs: int) -> float:
-        allowance = self._problem.allowance(point.bound(self._problem.box))
-        least = np.sqrt(_SHIFT_SHARE * 2 * allowance / max(pairs, 1))
-        return float(max(least * 0.1 ** max(self._lags - 2, 0), self._problem.rounding))
-
-    def review(self, point: PartialPoint) -> None:
-        if not point.annihilates and point.gap <= self._problem.allowance(point.objective):
-            self._lags += 1
-
-    def targets(self, point: PartialPoint) -> Array:
-        """The residual norms that suffice. Guards are there to be deflated, not refined."""
-        least = self.least_shift(point, point.ritz.values.size)
-        return np.where(point.exact & (point.ritz.values < least), 0.8 * least, np.inf)
 
     def is_called_for(self, point: PartialPoint, inertia: KnownInertia, sweeps: int) -> bool:
         """Whether several shallow eigenvalues are negative that the constraints do not explain;
@@ -143,9 +129,9 @@ class ClusterShift:
         return is_fine or min(unexplained, shallow) >= _LEAST_CLUSTER
 
     def may_look(self, sweeps: int) -> bool:
-        """Whether this kind of problem allows a shift. The next look is put off either way."""
-        problem, self._next_look = self._problem, 2 * sweeps + 2
-        return problem.G.split() is None and problem.G.n > FORMABLE
+        """Whether this kind of problem allows lifts. The next look is put off either way."""
+        self._next_look = 2 * sweeps + 2
+        return allows_lifts(self._problem)
 
     def gather(self, point: PartialPoint) -> Array | None:
         """The span of a cluster that is not yet in hand, if there is one."""

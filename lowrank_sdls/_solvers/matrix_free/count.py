@@ -20,12 +20,14 @@ from ..._spectrum.certify import (
     BY_EIGENVALUES,
     BY_INERTIA,
     Evidence,
+    by_factors,
     certify,
     countable,
     negative_inertia,
 )
 from ..._spectrum.krylov import longest_probe, probe_from
-from ..._support.limits import FORMABLE
+from ..._spectrum.ldl import ShiftedSolver, divided
+from ..._support.limits import FORMABLE, MOST_FACTORS
 from ..._support.linalg import Columns
 from ..._support.types import EPS, TINY, Array
 from .schur import PartialPoint
@@ -48,7 +50,7 @@ class KnownInertia:
     negatives: int | None  # the most that there can be
     may_be_psd: bool
     probe: ProbeRecord | None
-    is_factorable: bool = False  # whether a sparse factorisation will settle the count
+    solver: ShiftedSolver | None = None  # with the factors of G + τ
 
     @classmethod
     def of(cls, problem: Problem, probe: ProbeRecord | None) -> "KnownInertia":
@@ -67,7 +69,7 @@ class KnownInertia:
     def suits_cg(self) -> bool:
         """Whether CG from the missing directions can work, and no factorisation would be better."""
         is_open = self.may_be_psd and self.problem.A.is_low_rank
-        return is_open and not (self.is_factorable or self.problem.G.is_factorable)
+        return is_open and not (self.solver or self.problem.G.is_factorable)
 
     @property
     def needs_probe(self) -> bool:
@@ -114,14 +116,14 @@ class Candidate:
 
     @cached_property
     def deflated(self) -> Operator:
-        """X, with the eigenvectors that it is known to have moved well above zero.
-
-        That changes no verdict, and spares a probe the cluster that they make.
-        """
-        problem, point = self.problem, self.point
-        typical = abs(problem.trace) / problem.G.n or problem.norm
-        known = point.ritz.vectors[:, : point.exact.size][:, point.exact]
-        return add(self.X, Factored.weighted(known, typical))
+        """A matrix that is above −τ only if X is, and has no cluster where X's pairs are."""
+        problem, point, ritz = self.problem, self.point, self.point.ritz
+        height = abs(problem.trace) / problem.G.n or problem.norm
+        known = np.append(point.exact, np.zeros(ritz.values.size - ritz.count, bool))
+        needed = 4 * ritz.errors**2 @ known / self.notice
+        if point.lifts is None and (point.has_cancelled or needed > problem.norm):
+            return add(self.X, Factored.weighted(ritz.vectors[:, known], height))
+        return point.deflated(min(max(height, needed), problem.norm))
 
     @property
     def most_missing(self) -> int:
@@ -134,7 +136,7 @@ class Candidate:
 
 def settle_count(point: PartialPoint, inertia: KnownInertia) -> Verdict:
     candidate = Candidate(inertia.problem, point)
-    arguments = _ARGUMENTS if point.annihilates else (_by_checking_x,)
+    arguments = _ARGUMENTS if point.lifts is None else _ARGUMENTS[-2:]
     verdicts = (argument(candidate, inertia) for argument in arguments)
     verdict = next(verdict for verdict in verdicts if verdict is not None)
     return verdict._replace(slack=2 * candidate.tau) if isinstance(verdict, Evidence) else verdict
@@ -234,6 +236,14 @@ def _by_inertia(candidate: Candidate, inertia: KnownInertia) -> Verdict | None:
     return None
 
 
+def by_factors_of_g(candidate: Candidate, inertia: KnownInertia) -> Verdict | None:
+    """Under low-rank constraints X has G's sparse part, so one factorisation serves every y."""
+    solver, parts = inertia.solver, SparseParts.of(candidate.X)
+    if solver is None or parts is None or solver.tau > _STALE_TAU * candidate.notice:
+        return None
+    return by_factors(solver.first, divided(parts, solver.first), MOST_FACTORS)
+
+
 def _by_checking_x(candidate: Candidate, inertia: KnownInertia) -> Verdict:
     """The last resort, which always has an answer: factorise or probe X itself."""
     problem = candidate.problem
@@ -247,6 +257,7 @@ _ARGUMENTS: tuple[Callable[[Candidate, KnownInertia], Verdict | None], ...] = (
     _by_missing_directions,
     _by_probing_g,
     _by_inertia,
+    by_factors_of_g,
     _by_checking_x,
 )
 

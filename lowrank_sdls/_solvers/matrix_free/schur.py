@@ -9,21 +9,31 @@ as soon as Q holds as many negative directions as W has, however rough they are.
 costs only optimality, and the duality gap says exactly how much: ‖R‖² + ½‖R|Λ|⁻¹Rᵀ‖². What is
 left to establish is the count, which is the job of count.py.
 
-A pair close to zero makes that gap large unless it is very accurate. In a cluster, each is
-instead shifted up by a little more than |λ|: X = W + (QE − R)E⁻¹(QE − R)ᵀ has the eigenvectors Q
-with the eigenvalues Λ + E, and the extra gap is ½(‖E‖² − ‖Λ₋‖²).
+A pair close to zero makes that gap large unless it is very accurate, and constraints on entries
+feel R to first order. Both are helped by *lifts*, which lifts.py chooses: X gets the small
+eigenvalues ε in place of zeros, with E = ε − Λ in place of |Λ|. That adds ½(‖E‖² − ‖Λ₋‖²) to the
+gap. A lifted pair can do without its residual, as the *plain* term qEqᵀ. X then couples q to the
+rest by r, which it can bear while rrᵀ/ε is below its other eigenvalues.
 """
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._core.problem import Point, Problem, Solution, quadratic_part
 from ..._core.quadratic_model import Hessian
-from ..._operators import Factored, add
+from ..._operators import Factored, Operator, add
 from ..._spectrum.ritz import Ritz, deflated_solve
-from ..._support.linalg import chunks
+from ..._support.linalg import chunks, cross
 from ..._support.types import Array
+
+
+class Lifts(NamedTuple):
+    """For each pair, guards included: X's eigenvalue, and the residual that it can bear."""
+
+    heights: Array
+    bearable: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,12 +41,35 @@ class PartialPoint(Point):
     problem: Problem
     ritz: Ritz
     root: Array  # X = W + root @ root.T
-    exact: Array  # which pairs are in Schur form, so that their vectors are X's eigenvectors
-    annihilates: bool = field(default=True, kw_only=True)  # whether with the eigenvalue zero
+    exact: Array  # which negative pairs are in Schur form, so that they are X's eigenpairs
+    lifts: Lifts | None = field(default=None, kw_only=True)
+    is_singular: bool = field(default=False, kw_only=True)  # within the tolerance
+
+    @property
+    def has_cancelled(self) -> bool:
+        """Whether W and the root dwarf their sum."""
+        return False
 
     def solution(self) -> Solution:
         correction = add(self.problem.A.adjoint(-self.y), Factored.weighted(self.root))
-        return Solution(correction, None, self.annihilates and bool(self.exact.any()))
+        return Solution(correction, None, self.is_singular)
+
+    def deflated(self, height: float) -> Operator:
+        """X with its pairs moved up by `height`, less some of what else it holds.
+
+        Off the pairs, this has no more than the Schur complement of the pairs in X. So X has no
+        eigenvalue below any negative level that this has none below.
+        """
+        ritz, W = self.ritz, self.problem.shifted(self.y)
+        known = np.append(self.exact, np.zeros(ritz.values.size - ritz.count, bool))
+        if self.lifts is None:
+            weights = (height * known - ritz.values)[: ritz.count]
+            return add(W, Factored.weighted(ritz.vectors[:, : ritz.count], weights))
+        heights, plain = self.lifts.heights, ritz.errors < self.lifts.bearable
+        weights = np.maximum(heights - ritz.values, 0.0) + height * (known | plain)
+        scale = np.sqrt(heights[plain])
+        coupled = ritz.vectors[:, plain] * scale + ritz.residuals[:, plain] / scale
+        return add(W, Factored.weighted(ritz.vectors, weights), Factored.weighted(coupled, -1.0))
 
     def hessian(self) -> Hessian:
         """The derivative of each eigenvector, (W − λ)⁺ A*(h) q, is one deflated CG solve."""
@@ -51,37 +84,29 @@ class PartialPoint(Point):
         return Hessian.of(times, np.ones(A.m))
 
 
-def schur_point(problem: Problem, y: Array, ritz: Ritz, tau: float) -> PartialPoint:
-    count = ritz.count
-    depth, errors = -ritz.values[:count], ritz.errors[:count]
-    Q, R = ritz.vectors[:, :count], ritz.residuals[:, :count]
-    gram_y = problem.A.gram(y)
+def schur_point(
+    problem: Problem, y: Array, ritz: Ritz, tau: float, lifts: Lifts | None = None
+) -> PartialPoint:
+    count, values, errors = ritz.count, ritz.values, ritz.errors
+    depth, gram_y = -values[:count], problem.A.gram(y)
     smooth, noise = quadratic_part(problem, y, gram_y, float(depth @ depth))
+    shifts, is_rough = depth, np.ones(count, bool)
+    if lifts is not None:
+        shifts = np.maximum(lifts.heights - values, 0.0)
+        shifts = shifts[: max(count, np.flatnonzero(shifts).max(initial=-1) + 1)]
+        is_rough = (errors >= lifts.bearable)[:count]
     # Dividing by an eigenvalue within the tolerance could blow up the gap for no gain.
     affordable = 0.1 * np.sqrt(problem.allowance(smooth - problem.box.support(y)))
-    exact = (depth > tau) | (errors**2 < affordable * depth)
-    weights = exact / np.sqrt(depth)
-    root = np.empty(Q.shape)
-    for part in chunks(*Q.shape):
-        root[part] = Q[part] * np.sqrt(depth) - R[part] * weights
-    gap = errors**2 @ exact + np.sum((R.T @ R * weights * weights[:, None]) ** 2) / 2
-    gap += errors * depth @ ~exact  # the others' λ²/2 is uncertain by this much
-    values = problem.initial - gram_y + problem.A.measure_outer(root)
-    noise += 2 * errors @ errors
-    return PartialPoint(y, values, smooth, noise, float(gap), problem, ritz, root, exact)
-
-
-def shifted_point(problem: Problem, y: Array, ritz: Ritz, least: float) -> PartialPoint:
-    """With E² = Λ₋² + least². Guards take part if they are accurate, which shortens a probe."""
-    depth = np.maximum(-ritz.values, 0.0) * (np.arange(ritz.values.size) < ritz.count)
-    exact = (depth > 0) | (ritz.errors < 1.5 * least)
-    shifts, R = np.hypot(depth, least)[exact], ritz.residuals[:, exact]
-    R /= np.sqrt(shifts)
-    root = ritz.vectors[:, exact] * np.sqrt(shifts) - R
-    squares = ritz.errors**2 @ exact
-    gap = squares + np.sum((R.T @ R) ** 2) / 2 + shifts.size * least**2 / 2
-    gram_y = problem.A.gram(y)
-    smooth, noise = quadratic_part(problem, y, gram_y, float(depth @ depth))
-    values = problem.initial - gram_y + problem.A.measure_outer(root)
-    found = y, values, smooth, noise + 2 * squares, float(gap)
-    return PartialPoint(*found, problem, ritz, root, exact, annihilates=False)
+    errors, own = errors[:count], shifts[:count]
+    exact = is_rough & ((own > tau) | (errors**2 < affordable * own))
+    weights, R = exact / np.sqrt(own), ritz.residuals[:, :count]
+    root = ritz.vectors[:, : shifts.size] * np.sqrt(shifts)
+    for part in chunks(*R.shape):
+        root[part, :count] -= R[part] * weights
+    gap = errors**2 @ exact + np.sum((cross(R, R) * weights * weights[:, None]) ** 2) / 2
+    gap += errors * depth @ (is_rough & ~exact)  # their λ²/2 is uncertain by this much
+    gap += ((own - depth) @ (own + depth) + shifts[count:] @ shifts[count:]) / 2
+    measured = problem.initial - gram_y + problem.A.measure_outer(root)
+    found = y, measured, smooth, noise + 2 * errors**2 @ is_rough, float(gap)
+    is_singular = bool(np.any((exact | ~is_rough) & (own - depth <= tau)))
+    return PartialPoint(*found, problem, ritz, root, exact, lifts=lifts, is_singular=is_singular)

@@ -9,9 +9,9 @@ from ..._core.dual_ascent import MethodOn, converge
 from ..._core.problem import Point
 from ..._methods.newton import Newton
 from ..._support.types import Array
-from .subspace_dual import SubspaceDual
+from .subspace_dual import MANY_CONSTRAINTS, SubspaceDual
 
-_MANY, _ROUGH_STEPS = 600, 7  # constraints, and Newton steps on them while the basis is rough
+_ROUGH_STEPS = 7  # of Newton's on many constraints, while the basis is still growing
 
 
 @dataclass(frozen=True)
@@ -22,18 +22,15 @@ class Subspace(MethodOn[SubspaceDual]):
     yields_start = False
 
     def iterate(self, dual: SubspaceDual, start: Array | None) -> Iterator[Point]:
-        is_costly = (
-            dual.problem.A.m > _MANY
-        )  # then each of Newton's steps takes conjugate gradients
+        is_costly = dual.problem.A.m > MANY_CONSTRAINTS
         start, loosest = dual.cold_start if start is None else start, 1e4 if is_costly else 100
         goal, is_rough = loosest if is_costly else 0.01, is_costly
         while True:
             inner = converge(Newton(), dual.restricted, start, goal, _ROUGH_STEPS * is_rough)
             point = dual.lift(inner)
             yield point
-            if not dual.expand(point) and goal == 0.01 and not is_rough:
+            if not (has_grown := dual.expand(point)) and goal == 0.01 and not is_rough:
                 return
             # While the eigenvectors are rough, y need not be any better than they are.
-            start, allowed = point.y, dual.problem.allowance(point.objective)
-            is_rough = is_costly and point.gap > 100 * allowed
+            start, is_rough = point.y, is_costly and has_grown
             goal = float(np.clip(0.01 * dual.problem.scaled_error(point), 0.01, loosest))

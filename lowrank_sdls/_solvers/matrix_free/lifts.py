@@ -1,0 +1,77 @@
+"""How far to lift X's zero eigenvalues, so that rough eigenvectors will do. See schur.py.
+
+The lifts spend a share of the objective's allowance, equally for each pair. In a cluster that is
+a great deal beside the eigenvalues themselves, and the restricted problem has to aim off by what
+it adds to the constraints. Otherwise they are kept so small that no constraint notices.
+"""
+
+import numpy as np
+
+from ..._core.problem import MARGIN, Point, Problem
+from ..._spectrum.ritz import Ritz
+from ..._support.limits import FORMABLE
+from ..._support.types import Array
+from .schur import Lifts
+
+_SHARE = 0.25  # of the objective's allowance
+_OVERLAP = 4  # ‖Σ rrᵀ/ε‖₂ was measured at up to three times its largest term
+_FREE_LAGS = 2
+
+
+def allows_lifts(problem: Problem) -> bool:
+    """Where accurate pairs come cheap, X is left exactly singular."""
+    return problem.G.split() is None and problem.G.n > FORMABLE
+
+
+class Lifter:
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._lags = 0  # sweeps in which only y was behind
+        self._trust = 1.0  # in the guess at X's other eigenvalues
+
+    def note_lag(self) -> None:
+        """The pairs are accurate, and y is still chasing the lifts. Then they are too large."""
+        self._lags += 1
+
+    def note_strain(self) -> None:
+        """X could not bear the residuals of its plain pairs."""
+        self._trust /= 10
+
+    def least(self, point: Point, pairs: int) -> float:
+        """The lift of a zero eigenvalue."""
+        problem = self._problem
+        least = np.sqrt(_SHARE * 2 * problem.allowance(point.bound(problem.box)) / max(pairs, 1))
+        return float(max(least * 0.1 ** max(self._lags - _FREE_LAGS, 0), problem.rounding))
+
+    def in_cluster(self, point: Point, ritz: Ritz, edge: float) -> Lifts:
+        """The eigenvalues outside the basis lie above `edge`."""
+        least = self.least(point, ritz.count)
+        heights = np.maximum(_even(least, ritz), ritz.values)
+        return Lifts(heights, self._bearable(heights, edge))
+
+    def unnoticed(self, point: Point, ritz: Ritz) -> Lifts:
+        """For the negative pairs alone. The last guard stands for the other eigenvalues."""
+        problem, box, is_negative = self._problem, self._problem.box, ritz.values < 0
+        is_negative[ritz.count :] = False
+        heights = _even(self.least(point, ritz.count), ritz) * is_negative
+        met = box.clip(box.relieved(point.y, point.values))
+        moved = box.worst_violation(met + self.excess(ritz, heights))
+        heights *= min(MARGIN * problem.rtol / 2 / moved, 1.0) if moved else 1.0
+        others = min(ritz.values[-1], abs(problem.trace) / problem.G.n) / 2
+        bearable = self._bearable(heights, max(others, 0.0))
+        heights = np.where(ritz.errors < bearable, heights, 0.0)
+        return Lifts(heights, bearable)
+
+    def excess(self, ritz: Ritz, heights: Array) -> Array:
+        """What the lifts add to the constraints' values."""
+        added = np.maximum(heights - np.maximum(ritz.values, 0.0), 0.0)
+        return self._problem.A.measure_outer(ritz.vectors * np.sqrt(added))
+
+    def _bearable(self, heights: Array, others: float) -> Array:
+        return np.asarray(np.sqrt(heights * others * self._trust / _OVERLAP))
+
+
+def _even(least: float, ritz: Ritz) -> Array:
+    """The lifts at which each pair adds least²/2 to the gap."""
+    depth = np.maximum(-ritz.values, 0.0)
+    return np.asarray(least**2 / (np.hypot(depth, least) + depth))
