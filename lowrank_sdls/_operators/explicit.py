@@ -28,6 +28,7 @@ _SPARSE_CHUNK = 2**22  # nonzeros in one product
 _WORTH_THREADS = 300_000  # multiplications in one product
 _WORK_PER_NONZERO, _TALLEST = 3000, 1500  # a factorisation within these is cheaper than a probe
 _FREE, _ORDERING_COST = 1000, 5000  # in products: what any solve takes, and a minimum degree order
+_PROBE_COST = 2000  # in products, for the few hundred steps that a factorisation saves
 _QUICKLY_ORDERED = 500_000  # nonzeros
 _IN_PANELS = 8  # multiplications of a band factorisation, in the time of one in a sparse product
 
@@ -117,7 +118,7 @@ class Sparse(Operator):
         is_quick = self.matrix.nnz <= _QUICKLY_ORDERED or self._is_narrow
         if is_quick and self._ordering and self._ordering.work <= _FREE * self.matrix.nnz / 3:
             return self._ordering
-        if self.band_cost <= max(spent, _FREE):
+        if self.band_cost <= max(spent, _PROBE_COST):
             return self.band
         if not (is_quick or spent >= _ORDERING_COST) or self._ordering is None:
             return None

@@ -95,6 +95,7 @@ def count_negatives(W: Operator, problem: Problem, thorough: bool = True) -> int
         return count_in_split(split, tau)
     sparse = factorable(W, tau, problem.memory)
     is_thin = sparse is not None and sparse[0].rest.columns.count <= MOST_PAIRS
+    is_thin &= thorough or not (sparse and sparse[1].panels)
     if sparse and is_thin and (factors := factorise(*sparse, tau)):
         return count_in_split(divided(sparse[0], factors), 0.0)
     norm = problem.norm

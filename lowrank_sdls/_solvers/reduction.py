@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from .._constraints import ConstraintMap, Terms
 from .._core.driver import Outcome
 from .._core.monitor import Monitor
-from .._core.problem import Solution
+from .._core.problem import Problem, Solution
 from .._methods.dense_solves import solve_densely
 from .._operators import Dense, Diag, Factored, add
 from .._pipeline.solver import Plan, Route, Task
@@ -23,6 +23,8 @@ from .._support.limits import DENSE_BYTES, FLOPS
 from .._support.linalg import Columns, cross
 from .._support.orthonormal import span
 from .._support.types import EPS, Array
+
+_SHARE = 0.02  # of the objective's allowance; the trace can be several times the guess
 
 
 class ReductionRoute(Route):
@@ -34,7 +36,7 @@ class ReductionRoute(Route):
             return None
         # Weights of 1/v on a floor in proportion to v leave a multiple of I only to rounding.
         diagonal = sum((t.values for t in problem.G.terms() if isinstance(t, Diag)), np.zeros(n))
-        if np.ptp(diagonal) > 8 * EPS * np.abs(diagonal).max():
+        if np.ptp(diagonal) > 8 * EPS * np.abs(diagonal).max() + _negligible(problem, diagonal):
             return None
         multiples, rest = _without_traces(problem.A)
         size = rank + rest.rank + 1
@@ -46,6 +48,20 @@ class ReductionRoute(Route):
             f"G − floor is a multiple of I plus low rank, which leaves a problem of size {size}"
         )
         return Plan(self.name, reason, memory, partial(_solve, task, multiples, rest), seconds)
+
+
+def _negligible(problem: Problem, diagonal: Array) -> float:
+    """An unevenness of G's diagonal, such as a floor's margin, that costs the bound little.
+
+    The cost is that times the trace of the cone's multiplier, which is guessed here, and measured
+    once it is known.
+    """
+    n, scale = diagonal.size, float(np.abs(diagonal).max())
+    if np.ptp(diagonal) > problem.rtol * scale:
+        return 0.0
+    least = max(problem.bound_without_cone(problem.start_without_cone), 0.0)
+    trace = n * scale + np.sqrt(2 * n * least)
+    return float(_SHARE * problem.allowance(least) / trace) if trace else 0.0
 
 
 def _without_traces(A: ConstraintMap) -> tuple[Array, ConstraintMap]:
@@ -65,7 +81,10 @@ def _solve(task: Task, multiples: Array, rest: ConstraintMap, monitor: Monitor) 
     problem, n, split = task.problem, task.problem.G.n, task.problem.G.split()
     assert split is not None
     V = span(Columns(n, (*split.factors, *rest.frames)).toarray())
-    k, c = V.shape[1], float(split.diagonal[0])
+    k, c = V.shape[1], float(split.diagonal.min())
+    uneven = split.diagonal - c  # this stays in X as it is, and is PSD
+    aside = problem.A.measure(Diag(uneven))
+    problem = replace(problem, box=problem.box.shifted(-aside), initial=problem.initial - aside)
     identity = np.append(np.ones(k), np.sqrt(n - k))
 
     G = np.diag(c * identity)
@@ -83,4 +102,6 @@ def _solve(task: Task, multiples: Array, rest: ConstraintMap, monitor: Monitor) 
     core = X[:k, :k] - G[:k, :k] - shift * np.eye(k)
     correction = add(Diag(np.full(n, shift)), Factored(V, (core + core.T) / 2))
     evidence = outcome.evidence._replace(slack=0.0)  # V mixes the variables
-    return replace(outcome, solution=Solution(correction), evidence=evidence)
+    multiplier = add(correction, problem.A.adjoint(outcome.y))
+    bound = outcome.bound - (uneven @ multiplier.diagonal() if uneven.any() else 0.0)
+    return replace(outcome, solution=Solution(correction), evidence=evidence, bound=float(bound))

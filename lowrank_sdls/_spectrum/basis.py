@@ -3,11 +3,11 @@
 import numpy as np
 
 from .._operators import Operator
-from .._support.linalg import Columns, cross, symmetrized, times
-from .._support.orthonormal import orthonormalize, span, whitening
-from .._support.types import Array, Matrix
+from .._support.linalg import Columns, column_norms, cross, symmetrized, times
+from .._support.orthonormal import orthonormalize, span
+from .._support.types import TINY, Array, Matrix
 
-_WELL_CONDITIONED = 1e-3
+_WELL_CONDITIONED, _DEPENDENT = 1e-3, 1e-13  # the second is what `span` also takes for rounding
 
 
 class Basis:
@@ -21,10 +21,9 @@ class Basis:
     def __init__(self, operator: Operator, fixed: tuple[Matrix, ...] = ()) -> None:
         self.operator = operator
         self._columns = Columns(operator.n, fixed)
-        self._transform, least = whitening(self._columns.gram(), 0.0)
-        if least < _WELL_CONDITIONED:
+        if (transform := _to_orthonormal(self._columns)) is None:
             self._columns = Columns(operator.n, (span(self._columns.toarray()),))
-            self._transform = np.eye(self._columns.count)
+        self._transform = np.eye(self._columns.count) if transform is None else transform
         self._fixed = self._transform.shape[1]
         self._free = np.empty((operator.n, 0))
         self._previous: Array = np.empty((self._fixed, 0))
@@ -83,3 +82,20 @@ class Basis:
         self._free = times(self._free, kept)
         self._previous = rotation.T @ current
         self.projected = symmetrized(rotation.T @ self.projected @ rotation)
+
+
+def _to_orthonormal(columns: Columns) -> Array | None:
+    """T for which columns @ T is an orthonormal basis of their span, if one is accurate.
+
+    They may be dependent, as a market factor and the industries are, but not nearly so.
+    """
+    gram = columns.gram()
+    scale = 1 / np.sqrt(np.where(gram.diagonal() > TINY, gram.diagonal(), 1.0))
+    squares, rotation = np.linalg.eigh(gram * scale * scale[:, None])
+    is_kept, rotation = squares >= _WELL_CONDITIONED, scale[:, None] * rotation
+    if squares[~is_kept].max(initial=0.0) > _DEPENDENT:
+        return None
+    transform = rotation[:, is_kept] / np.sqrt(squares[is_kept])
+    left = columns.times(rotation[:, ~is_kept])
+    left -= columns.times(transform @ (transform.T @ columns.against(left)))
+    return transform if column_norms(left).max(initial=0.0) <= _DEPENDENT else None

@@ -16,7 +16,7 @@ from .._operators import Factored, Operator, add
 from .._support.eigen import eigh
 from .._support.types import EPS, Array
 from .basis import Basis
-from .krylov import probe_from
+from .krylov import probe_at_random
 from .ritz import Ritz, jacobi_davidson
 
 _WORTH_RECOUNTING = 100  # pairs; by then the iteration has cost as much
@@ -108,7 +108,7 @@ def short_probe(operator: Operator, width: int, search: Search, steps: int = SHO
     starts: Array = search.rng.standard_normal((operator.n, width)).astype(dtype)
     tau = search.tau if dtype is float else max(search.tau, 1e-5 * search.norm)
     steps //= 2 if operator.is_dense else 1  # dense products are costly
-    return probe_from(operator, tau, starts, lambda _: 1e-4, steps).directions
+    return probe_at_random(operator, tau, starts, lambda _: 1e-4, steps).directions
 
 
 def deflated(operator: Operator, ritz: Ritz, search: Search) -> Operator:

@@ -18,7 +18,7 @@ import numpy as np
 from .._operators import Operator
 from .._operators.parts import SparseParts
 from .._support.deadline import checkpoint
-from .._support.linalg import column_dots, column_norms
+from .._support.linalg import column_norms
 from .._support.types import TINY, Array
 from .recurrences import Block, on_blocks
 
@@ -26,6 +26,7 @@ from .recurrences import Block, on_blocks
 # √(‖A‖/τ) steps for each digit, so a long run settles for the lenient one.
 _STRICT_MISS, _LENIENT_MISS, _PATIENCE = 1e-9, 1e-3, 400
 _STRIP_STARTS = 8  # one strip
+_UNEVEN, _LEAST = 2, 1e-3  # of the median; a tiny diagonal entry need not mean a tiny row
 
 
 class Solved(NamedTuple):
@@ -44,12 +45,16 @@ def conjugate_gradients(
     steps: int,
     further: float = 0.0,
     basis: Array | None = None,
+    diagonal: Array | None = None,
 ) -> Solved:
     """Solve (A + shifts_j I) x_j = rhs_j, on the complement of any orthonormal `basis`.
 
     `goal` holds the residual norm to reach in each column. A function of the step number
     instead sets a goal for the least residual over the Krylov space, in the system shifted
     `further`. That system's residuals are these, divided by a number that a recurrence gives.
+
+    A `diagonal` D takes the place of both: then D + shifts_j is the preconditioner, and residuals
+    are measured in the norm of its inverse.
     """
     count = rhs.shape[1]
     out = Solved(np.zeros_like(rhs), np.zeros(count, bool), np.zeros(count, bool))
@@ -57,7 +62,10 @@ def conjugate_gradients(
     def run(block: Block, part: slice) -> None:
         live, start = np.arange(count)[part], rhs[:, part]
         x, r, p, product = map(block.new, (out.columns[:, part], start, start, start))
-        squares = column_dots(start, start).astype(float)
+        scaling = [] if diagonal is None else [block.new(_inverse(diagonal, shifts[part], rhs))]
+        for inverse in scaling:
+            p *= inverse
+        squares = block.dots(r, p)
         history = 1 / np.maximum(squares, TINY)  # Σ ‖r_k‖⁻²
         negative = np.zeros(live.size, bool)
         divisor, trend = np.ones(live.size), np.zeros(live.size)
@@ -75,7 +83,7 @@ def conjugate_gradients(
                 out.converged[live[reached & ~negative]] = out.indefinite[live[negative]] = True
                 scalars: tuple[Array, ...] = live, squares, history, divisor, trend
                 live, squares, history, divisor, trend = (array[~ended] for array in scalars)
-                x, r, p, product = block.keep(~ended, x, r, p, product)
+                x, r, p, product, *scaling = block.keep(~ended, x, r, p, product, *scaling)
             if not live.size:
                 break
             checkpoint()
@@ -84,15 +92,30 @@ def conjugate_gradients(
             negative = curvature <= 0
             length = np.divide(squares, curvature, out=np.zeros_like(squares), where=~negative)
             block.combine(length, p, 1.0, x)
-            previous, squares = squares, block.add_and_dot(-length, product, r, r)
+            previous, squares, z = squares, block.add_and_dot(-length, product, r, r), r
+            for inverse in scaling:
+                squares = block.dots(r, z := np.multiply(r, inverse, out=product))
             trend += further * divisor
             divisor += length * trend
             trend *= squares / previous
             history += divisor**2 / np.maximum(squares, 1e-200)
-            block.combine(1.0 * ~negative, r, np.where(negative, 1.0, squares / previous), p)
+            block.combine(1.0 * ~negative, z, np.where(negative, 1.0, squares / previous), p)
 
     on_blocks(run, operator, rhs, basis)
     return out
+
+
+def _inverse(diagonal: Array, shifts: Array, like: Array) -> Array:
+    return np.asarray(1 / (diagonal.astype(like.dtype)[:, None] + shifts.astype(like.dtype)))
+
+
+def preconditioner(operator: Operator) -> Array | None:
+    """The sizes of the diagonal entries, if they are at hand and differ enough to matter."""
+    if not (operator.is_sparse or operator.is_dense):
+        return None
+    sizes = np.abs(operator.diagonal())
+    typical = float(np.median(sizes))
+    return np.maximum(sizes, _LEAST * typical) if sizes.max() > _UNEVEN * typical > 0 else None
 
 
 class Probe(NamedTuple):
@@ -122,14 +145,22 @@ def probe(
     def goal(step: int) -> float:
         return float(miss_chance(step) ** (1 / count))
 
-    start = rng.standard_normal((operator.n, count))
-    if notice < tau:
-        quick = probe_from(operator, notice, start, goal, _PATIENCE - 1)
-        if quick.clear or quick.directions.size:
-            return quick
-    return probe_from(
-        operator, notice, start, goal, steps or longest_probe(operator.n), tau - notice
-    )
+    start, steps = rng.standard_normal((operator.n, count)), steps or longest_probe(operator.n)
+    if notice == tau:
+        return probe_at_random(operator, tau, start, goal, steps)
+    quick = probe_at_random(operator, notice, start, goal, _PATIENCE - 1)
+    if quick.clear or quick.directions.size:
+        return quick
+    return probe_from(operator, notice, start, goal, steps, tau - notice)
+
+
+def probe_at_random(
+    operator: Operator, tau: float, starts: Array, goal: Callable[[int], float], steps: int
+) -> Probe:
+    """From standard normal `starts`. A + τI is scaled to a unit diagonal, which keeps its signs."""
+    if (diagonal := preconditioner(operator)) is not None:
+        starts = starts * np.sqrt(diagonal + tau).astype(starts.dtype)[:, None]
+    return probe_from(operator, tau, starts, goal, steps, diagonal=diagonal)
 
 
 def probe_from(
@@ -139,10 +170,11 @@ def probe_from(
     goal: Callable[[int], float],
     steps: int,
     further: float = 0.0,
+    diagonal: Array | None = None,
 ) -> Probe:
     """`clear` if no start has a component of `goal` on an eigenvector below −tau − further."""
     shifts = np.full(starts.shape[1], tau)
-    solved = conjugate_gradients(operator, starts, shifts, goal, steps, further)
+    solved = conjugate_gradients(operator, starts, shifts, goal, steps, further, None, diagonal)
     found = solved.columns[:, solved.indefinite].astype(float)
     return Probe(found / column_norms(found), bool(solved.converged.all()))
 

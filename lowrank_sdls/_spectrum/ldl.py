@@ -168,7 +168,7 @@ class ShiftedSolver:
     @classmethod
     def of(cls, parts: SparseParts, ordering: Ordering, tau: float) -> "ShiftedSolver | None":
         first = factorise(parts, ordering, tau)
-        return first and cls(parts, ordering, tau, first)
+        return None if first is None else cls(parts, ordering, tau, first)
 
     def solve(self, block: Array, shifts: Array) -> Array:
         rungs = np.log(np.maximum(shifts / self.tau, 1.0)) / np.log(_RUNG)

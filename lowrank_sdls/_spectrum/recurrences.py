@@ -1,6 +1,7 @@
 """The vector work of a recurrence on a block: in plain NumPy, or compiled on strips."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -8,8 +9,9 @@ import numpy as np
 from .._operators import Operator
 from .._operators.parts import SparseParts, StripOperator
 from .._operators.strips import strip, strip_of, strips_in
+from .._support.limits import QUICK_EIGENVALUES
 from .._support.linalg import column_dots, cross, times
-from .._support.threads import parallel_map, workers
+from .._support.threads import own_threads, parallel_map, workers
 from .._support.types import Array
 
 R = TypeVar("R")
@@ -28,6 +30,8 @@ class Block(Protocol):
     def add_and_dot(self, a: Array, x: Array, y: Array, other: Array) -> Array:
         """y += a·x; and then the column dots of y and `other`."""
 
+    def dots(self, x: Array, y: Array) -> Array: ...
+
     def columns(self, block: Array) -> Array: ...
 
     def keep(self, kept: Array, *blocks: Array) -> list[Array]:
@@ -40,7 +44,9 @@ def on_blocks(
     """Run a recurrence on slices of the columns of `start`, with `basis` projected out."""
     apart = SparseParts.for_strips(operator, start.dtype) if start.size else None
     if apart is None:
-        return [run(PlainBlock(operator, basis), slice(0, start.shape[1]))]
+        is_narrow = operator.is_dense and operator.n > QUICK_EIGENVALUES and not workers()
+        with own_threads() if is_narrow else nullcontext():  # BLAS would leave those to one core
+            return [run(PlainBlock(operator, basis), slice(0, start.shape[1]))]
     fused, parts = StripOperator(apart, basis), strips_in(start)
     # The last strip is usually the slowest. If it would leave a thread idle, all work on its rows.
     alone = [parts.pop()] if len(parts) % workers() else []
@@ -67,7 +73,10 @@ class PlainBlock:
 
     def add_and_dot(self, a: Array, x: Array, y: Array, other: Array) -> Array:
         self.combine(a, x, 1.0, y)
-        return column_dots(y, other).astype(float)
+        return self.dots(y, other)
+
+    def dots(self, x: Array, y: Array) -> Array:
+        return column_dots(x, y).astype(float)
 
     def columns(self, block: Array) -> Array:
         return block
@@ -95,6 +104,9 @@ class _Strip:
     def add_and_dot(self, a: Array, x: Array, y: Array, other: Array) -> Array:
         self._pass(a, x, 1.0, y, other)
         return np.asarray(self._dots[0, self._live], float)
+
+    def dots(self, x: Array, y: Array) -> Array:
+        return self.add_and_dot(np.zeros(self._live.size), x, x, y)
 
     def _pass(self, a: Array | float, x: Array, b: Array | float, y: Array, other: Array) -> None:
         self._a[0, self._live], self._b[0, self._live] = a, b

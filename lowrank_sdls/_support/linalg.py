@@ -133,7 +133,10 @@ def times(tall: Matrix, block: Array) -> Array:
         return np.asarray(tall @ block)
     even, block = len(tall) - len(tall) % rows, np.ascontiguousarray(block)
     out = np.empty((len(tall), block.shape[1]), np.result_type(tall, block))
-    np.matmul(_batched(tall[:even], rows), block, out=_batched(out[:even], rows))
+    batches, products = _batched(tall[:even], rows), _batched(out[:even], rows)
+    share = -(-len(batches) // max(workers(), 1)) if tall.size > _WORTH_SHARING / 8 else len(tall)
+    parts = list(chunks(len(batches), 1, share))
+    parallel_map(lambda part: np.matmul(batches[part], block, out=products[part]), parts)
     out[even:] = tall[even:] @ block
     return out
 

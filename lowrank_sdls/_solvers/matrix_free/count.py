@@ -25,7 +25,7 @@ from ..._spectrum.certify import (
     countable,
     negative_inertia,
 )
-from ..._spectrum.krylov import longest_probe, probe_from
+from ..._spectrum.krylov import longest_probe, preconditioner, probe_from
 from ..._spectrum.ldl import ShiftedSolver, divided
 from ..._support.limits import FORMABLE, MOST_FACTORS
 from ..._support.linalg import Columns
@@ -280,7 +280,10 @@ def _search_missing(
     starts = B @ np.linalg.svd(B.T @ known)[0][:, known.shape[1] :]
     shift = 1.95 * candidate.tau  # τ is half of what is promised
     goal = np.sqrt((shift - level) / max(missing, 1))
-    found = probe_from(candidate.X, shift, starts, lambda _: goal, longest_probe(len(B)))
+    if (diagonal := preconditioner(candidate.X)) is not None:
+        goal /= np.sqrt(diagonal.max() + shift)  # no unit vector shrinks by more in the scaling
+    steps = longest_probe(len(B))
+    found = probe_from(candidate.X, shift, starts, lambda _: goal, steps, diagonal=diagonal)
     if found.directions.size:
         return found.directions
     return evidence if found.clear else None

@@ -206,6 +206,7 @@ class SubspaceDual(MatrixFreeDual):
         ritz, W = point.ritz, self.problem.shifted(point.y)
         if self._is_looking and (missing := self._missing(point)) is not None:
             self._starts, self._is_looking, self._is_counted = 0, False, True
+            self.search = replace(self.search, recount=lambda: 0)
             if self._factors and self._sweeps:
                 self.basis = Basis(self.problem.G, (*self._factors, *self.problem.A.frames))
                 missing = np.hstack([ritz.vectors, missing])
