@@ -79,6 +79,12 @@ class Sum(Operator):
         for part in self.parts:
             part.add_to(out)
 
+    def assembled(self) -> Array:
+        out = self.parts[0].assembled()
+        for part in self.parts[1:]:
+            part.add_to(out)
+        return out
+
     def project(self, columns: Columns) -> Array:
         return np.asarray(sum(part.project(columns) for part in self.parts))
 
@@ -163,6 +169,9 @@ class Watched(Operator):
 
     def add_to(self, out: Array) -> None:
         return super().add_to(out) if self.is_external else self.inner.add_to(out)
+
+    def assembled(self) -> Array:
+        return super().assembled() if self.is_external else self.inner.assembled()
 
     def project(self, columns: Columns) -> Array:
         factored = self._storage <= Storage.FACTORED

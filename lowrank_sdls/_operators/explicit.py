@@ -58,8 +58,10 @@ class Dense(Operator):
     def add_to(self, out: Array) -> None:
         out += self.array
 
-    def toarray(self) -> Array:
+    def assembled(self) -> Array:
         return self.array.copy()
+
+    toarray = assembled
 
     def congruent(self, frame: Matrix) -> Operator:
         if sp.issparse(frame) and frame.format == "dia" and frame.offsets.tolist() == [0]:

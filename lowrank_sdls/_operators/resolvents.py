@@ -10,12 +10,36 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from .._support.linalg import chunks, occurring, pair_dots
-from .._support.threads import own_threads
+from .._support.linalg import chunks, column_dots, occurring, pair_dots
+from .._support.threads import own_threads, parallel_map
 from .._support.types import EPS, Array, Matrix
 from .base import Operator, Storage
 from .bins import Bins, as_complex, as_real, real_part
 from .explicit import stored
+
+_FEW = 4  # entries in a column of the frame, whose pairs cost less than its complex products
+
+
+def between_rows(
+    shifts: Array, factor: Array, poles: Array, cores: Array, pairs: tuple[Array, Array]
+) -> Array:
+    """Some entries of Re Σ_j E_j B M_j Bᵀ E_j, few of which share a row."""
+    first, second = pairs
+    if not (first.size and (k := factor.shape[1])):
+        return np.zeros(first.size)
+    flat = real_part(cores).reshape(-1, k * k)
+    down, across = np.triu_indices(k)
+    halves = np.where(down == across, 0.5, 1.0) * flat[:, down * k + across]  # M is symmetric
+
+    def entries(part: slice) -> Array:
+        a, b = factor[first[part]].T.copy(), factor[second[part]].T.copy()
+        products = np.empty((down.size, a.shape[1]))
+        for i, start in enumerate(np.flatnonzero(down == across)):
+            np.add(a[i] * b[i:], b[i] * a[i:], out=products[start : start + k - i])
+        both = 1 / ((shifts[first[part], None] - poles) * (shifts[second[part], None] - poles))
+        return column_dots(as_real(both).T, halves @ products)
+
+    return np.concatenate(parallel_map(entries, list(chunks(first.size, down.size, 2**22))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,18 +84,22 @@ class Resolvents(Operator):
         return out
 
     def _diagonal(self, index: Array) -> Array:
-        """Where the frame's columns have one entry each."""
+        """Where the frame's columns have few entries each."""
         picked = self.frame[:, index]
+        links = sp.triu(abs(picked) @ abs(picked).T, 1, format="coo")
         with own_threads():
             rows = occurring(self.shifts.size, picked.indices)
             forms = (self._bins if rows.size == self.shifts.size else self._binned(rows)).forms(
                 lambda d: as_real(self._resolvent(d) ** 2), real_part(self.cores)
             )
-        return np.asarray(picked.power(2).T @ forms)
+            links.data = between_rows(
+                self.shifts, self.factor, self.poles, self.cores, links.coords
+            )
+        return column_dots(picked, (sp.diags_array(forms) + 2 * links) @ picked)
 
     def entries(self, rows: Array, cols: Array) -> Array:
         out, reach = np.empty(rows.size), np.diff(self.frame.indptr)
-        plain = (rows == cols) & (reach[rows] <= 1)
+        plain = (rows == cols) & (reach[rows] <= _FEW)
         if plain.any():
             out[plain] = self._diagonal(rows[plain])
         rows, cols = rows[~plain], cols[~plain]

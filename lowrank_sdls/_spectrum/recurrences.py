@@ -1,7 +1,6 @@
 """The vector work of a recurrence on a block: in plain NumPy, or compiled on strips."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -9,9 +8,8 @@ import numpy as np
 from .._operators import Operator
 from .._operators.parts import SparseParts, StripOperator
 from .._operators.strips import strip, strip_of, strips_in
-from .._support.limits import QUICK_EIGENVALUES
 from .._support.linalg import column_dots, cross, times
-from .._support.threads import own_threads, parallel_map, workers
+from .._support.threads import parallel_map, workers
 from .._support.types import Array
 
 R = TypeVar("R")
@@ -44,9 +42,7 @@ def on_blocks(
     """Run a recurrence on slices of the columns of `start`, with `basis` projected out."""
     apart = SparseParts.for_strips(operator, start.dtype) if start.size else None
     if apart is None:
-        is_narrow = operator.is_dense and operator.n > QUICK_EIGENVALUES and not workers()
-        with own_threads() if is_narrow else nullcontext():  # BLAS would leave those to one core
-            return [run(PlainBlock(operator, basis), slice(0, start.shape[1]))]
+        return [run(PlainBlock(operator, basis), slice(0, start.shape[1]))]
     fused, parts = StripOperator(apart, basis), strips_in(start)
     # The last strip is usually the slowest. If it would leave a thread idle, all work on its rows.
     alone = [parts.pop()] if len(parts) % workers() else []

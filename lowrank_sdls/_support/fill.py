@@ -17,6 +17,7 @@ TALLEST = 4000
 """Entries in one column of L. A dense front of this size takes SuperLU about ten seconds."""
 
 _MOST_NONZEROS = 70_000_000  # above this, SuperLU overflows an int32 as it reserves memory
+_PANEL = 128  # rows; with fewer, matrix products fall well below their full speed
 _CELLS = 600  # a complete graph of this size is ordered in hundredths of a second
 
 
@@ -35,7 +36,7 @@ class Ordering(NamedTuple):
 
 def band_ordering(order: Array, reach: Array) -> Ordering:
     """From the `envelope`. A wider band takes taller panels, for the sake of the products."""
-    n, height = order.size, 128 if reach.mean() < 2000 else 256
+    n, height = order.size, _PANEL * (1 if reach.mean() < 16 * _PANEL else 2)
     starts, firsts = np.arange(0, n, height), np.arange(n) - reach[order].astype(int)
     firsts = np.minimum.reduceat(firsts, starts) // height * height
     stops = np.minimum(starts + height, n)

@@ -112,7 +112,7 @@ def _row_batches(tall: Matrix, width: int) -> int:
     if sp.issparse(tall) or not 1 < width <= _NARROW or not tall.flags.c_contiguous:
         return 0
     rows = _UNPACKED // max(1, tall.shape[1] * width)
-    return int(rows) if 8 <= rows <= len(tall) // 2 else 0
+    return int(rows) if 4 * width <= rows <= len(tall) // 2 else 0
 
 
 def _shares(tall: Matrix, block: Matrix) -> list[slice]:
@@ -154,7 +154,7 @@ def cross(left: Matrix, right: Matrix, weights: Array | None = None) -> Array:
             if len(left) < left.shape[1]:
                 return times(left.T, right)
             return np.asarray(np.sum(parallel_map(lambda p: left[p].T @ right[p], shares), axis=0))
-        if not (rows := _row_batches(left, right.shape[1])) or rows < 4 * right.shape[1]:
+        if not (rows := _row_batches(left, right.shape[1])):
             return dense(left.T @ right)
         even = len(left) - len(left) % rows
         parts = _batched(left[:even], rows).mT @ _batched(right[:even], rows)

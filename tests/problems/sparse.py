@@ -1,7 +1,8 @@
 """Seeded sparse problems, small enough to judge but treated as large ones.
 
-They are solved by the subspace method: half with a sparse factorisation, and half on compiled
-strips with the filter for a cluster around zero. X's methods use the sparse factorisation too.
+They are solved by the subspace method: with SuperLU's factorisation, with one in panels, or on
+compiled strips with the filter for a cluster around zero. X's methods use the sparse factorisation
+too.
 """
 
 from contextlib import ExitStack, contextmanager, suppress
@@ -13,33 +14,36 @@ import scipy.sparse as sp
 
 import lowrank_sdls as sdls
 from lowrank_sdls._matrices import matrix
-from lowrank_sdls._operators import strips
-from lowrank_sdls._solvers.matrix_free import lifts
+from lowrank_sdls._operators import explicit, strips
+from lowrank_sdls._solvers.matrix_free import lifts, subspace_dual
 from lowrank_sdls._spectrum import certify
+from lowrank_sdls._support import fill
 
 from .general import LOW_RANK, Case, random_case
 from .mixed import mixed_case
 
 
 @contextmanager
-def treated_as_large(by_factorising):
-    limits = [(lifts, "FORMABLE")]
-    if by_factorising:
-        limits += [(certify, "FORMABLE")]
+def treated_as_large(way):
+    limits = {(lifts, "FORMABLE"): 0, (subspace_dual, "_WORTH_SHARING"): 2}
+    if way == "strips":
+        limits |= {(strips, "_WORTH_COMPILING"): 0, (strips, "_WORTH_A_STRIP"): 0}
     else:
-        limits += [(strips, "_WORTH_COMPILING"), (strips, "_WORTH_A_STRIP")]
+        limits |= {(certify, "FORMABLE"): 0}
+    if way == "panels":
+        limits |= {(explicit, "_FREE"): 0, (fill, "_PANEL"): 7}
     with ExitStack() as stack:
-        for module, name in limits:
-            stack.enter_context(mock.patch.object(module, name, 0))
+        for (module, name), value in limits.items():
+            stack.enter_context(mock.patch.object(module, name, value))
         yield
 
 
 @dataclass
 class SparseCase(Case):
-    by_factorising: bool = False
+    way: str = "strips"
 
     def solve(self, **overrides):
-        with treated_as_large(self.by_factorising):
+        with treated_as_large(self.way):
             result = super().solve(**overrides)
         largest = 0 if result.X._operator.is_sparse else matrix.DECOMPOSABLE
         with mock.patch.object(matrix, "DECOMPOSABLE", largest), suppress(np.linalg.LinAlgError):
@@ -64,5 +68,5 @@ def sparse_case(seed):
                 case.G = sdls.FactorModel(loading, sp.csr_array(G - np.outer(loading, loading)))
     case.options["method"] = "subspace"
     case = SparseCase(*(getattr(case, field.name) for field in fields(case)))
-    case.by_factorising = case.twin.notes["factorising"] = bool(rng.integers(2))
+    case.way = case.twin.notes["way"] = str(rng.choice(["strips", "superlu", "panels"]))
     return case

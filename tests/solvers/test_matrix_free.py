@@ -60,7 +60,7 @@ def test_floor_on_a_singular_matrix(floor, form, monkeypatch):
         return basis
 
     monkeypatch.setattr(cluster, "cluster_basis", noted)
-    with treated_as_large(by_factorising=False), threadpool_limits(2):
+    with treated_as_large("strips"), threadpool_limits(2):
         given = G if form == "strips" else black_box(G)
         result = sdls.solve(given, views(G), floor=floor, method="subspace")
     assert widths and result.nit <= 16
@@ -156,7 +156,7 @@ def test_conjugate_gradients_on_strips(width, dtype):
         shifts,
         np.full(width, goal),
     )
-    with treated_as_large(by_factorising=False), threadpool_limits(2), own_threads():
+    with treated_as_large("strips"), threadpool_limits(2), own_threads():
         solved = conjugate_gradients(*given, 500, basis=basis.astype(dtype))
     assert solved.converged.all()
     assert_allclose(P @ A.matmat(solved.columns) + shifts * solved.columns, rhs, atol=goal)
@@ -167,7 +167,7 @@ def test_conjugate_gradients_on_strips(width, dtype):
 def test_a_probe_from_several_starts_resolves_tau(seed, least):
     G = gram(400, seed)
     A = add(Sparse(G), Diag(np.full(400, least - np.linalg.eigvalsh(G.toarray())[0])))
-    with treated_as_large(by_factorising=False), own_threads():
+    with treated_as_large("strips"), own_threads():
         directions, clear = probe(A, 1e-6, 1e-6, np.random.default_rng(seed))
     assert clear == (least > -1e-6) == (not directions.size)
 

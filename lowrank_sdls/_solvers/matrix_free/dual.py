@@ -14,7 +14,7 @@ from .cluster import SHALLOW
 from .count import KnownInertia
 from .schur import PartialPoint
 
-_FLOAT32_SPREAD = 1e3  # beyond this ratio of ‖G‖₂ to a typical variance, float32 loses the low end
+_FLOAT32_SPREAD = 1e4  # of ‖G‖₂ over a typical variance; float32 then keeps three digits of that
 
 
 class MatrixFreeDual(Dual):

@@ -21,10 +21,9 @@ import scipy.sparse as sp
 from ..._operators import Diag, Factored, Operator, Split, add
 from ..._operators.bins import Bins, as_complex, as_real, real_part
 from ..._operators.explicit import stored
-from ..._operators.resolvents import Resolvents
+from ..._operators.resolvents import Resolvents, between_rows
 from ..._spectrum.contour import Contour, positive_side
 from ..._spectrum.estimates import count_in_split
-from ..._support.batches import flatten
 from ..._support.linalg import chunks, symmetrized, unit_vectors
 from ..._support.threads import parallel_map
 from ..._support.types import Array
@@ -139,18 +138,8 @@ class Expansion:
     @cached_property
     def _pairs_of_z(self) -> Array:
         """Of Z = X − W between linked rows, rotated."""
-        W, (first, second) = self.W, self.layout.links.pairs
-        if not (first.size and (k := len(W.core))):
-            return np.zeros(first.size)
-        cores = real_part(-self.weights * self.cores).swapaxes(0, 1).reshape(k, -1)
-
-        def entries(part: slice) -> Array:
-            a, b = first[part], second[part]
-            both = as_real(self.poles.resolvent(W.delta[a]) * self.poles.resolvent(W.delta[b]))
-            forms = (W.factor[a] @ cores).reshape(*both.shape, k) @ W.factor[b][..., None]
-            return np.asarray(np.sum(both * forms[..., 0], axis=1))
-
-        return flatten(parallel_map(entries, list(chunks(first.size, cores.shape[1], 2**21))))
+        W, poles, cores = self.W, self.poles.contour.poles, -self.weights * self.cores
+        return between_rows(W.delta, W.factor, poles, cores, self.layout.links.pairs)
 
     def _of_core(self, first: Array, second: Array) -> Array:
         """Entries of BCBᵀ, rotated."""
