@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,13 @@ class Factored(Operator):
     def n(self) -> int:
         return int(self.factor.shape[0])
 
+    @cached_property
+    def _weights(self) -> Array | None:
+        """The core's diagonal, if it is stored as that alone."""
+        weights = self.core.diagonal()
+        is_plain = sp.issparse(self.core) and self.core.count_nonzero() == np.count_nonzero(weights)
+        return np.asarray(weights) if is_plain else None
+
     def matmat(self, block: Array) -> Array:
         return times(self.factor, self.core @ cross(self.factor, block))
 
@@ -75,17 +83,17 @@ class Factored(Operator):
     def diagonal(self) -> Array:
         if sp.issparse(self.factor):
             return column_dots((self.factor @ sp.csr_array(self.core)).T, self.factor.T)
-        out, core = np.empty(self.n), self.core
-        weights = core.diagonal()
-        is_plain = sp.issparse(core) and core.nnz == np.count_nonzero(weights)
+        out, core, weights = np.empty(self.n), self.core, self._weights
         for part in chunks(self.n, self.factor.shape[1], 2**16):
             rows = self.factor[part]
-            out[part] = rows**2 @ weights if is_plain else column_dots((rows @ core).T, rows.T)
+            out[part] = (
+                column_dots((rows @ core).T, rows.T) if weights is None else rows**2 @ weights
+            )
         return out
 
     def add_to(self, out: Array) -> None:
         factor = dense(self.factor)
-        weighted = factor @ self.core
+        weighted = factor @ self.core if self._weights is None else factor * self._weights
         for part in chunks(self.n, self.n, max(2**17, self.n * factor.shape[1])):
             out[part] += times(weighted[part], factor.T)
 

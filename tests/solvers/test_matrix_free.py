@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 import lowrank_sdls as sdls
 from lowrank_sdls._operators import Diag, Factored, Sparse, add
 from lowrank_sdls._solvers.matrix_free import cluster
+from lowrank_sdls._spectrum.basis import Basis
 from lowrank_sdls._spectrum.krylov import conjugate_gradients, probe
 from lowrank_sdls._support.threads import own_threads
 
@@ -65,6 +66,35 @@ def test_floor_on_a_singular_matrix(floor, form, monkeypatch):
         result = sdls.solve(given, views(G), floor=floor, method="subspace")
     assert widths and result.nit <= 16
     assert_as_dense(result, G, views(G), floor)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["strips", "operator"])
+@pytest.mark.parametrize("seed", range(2))
+def test_kept_variances_that_push_a_cluster_below_zero(seed, form):
+    G, sectors = gram(1200, seed), np.arange(1200)[:, None] % 8 == np.arange(8)
+    wishes = [
+        sdls.Variance(1.0 * sectors, equal=np.linspace(0.6, 2, 8), relative=True),
+        sdls.Diagonal(equal=G.diagonal()),
+    ]
+    with treated_as_large("strips"), threadpool_limits(2):
+        result = sdls.solve(G if form == "strips" else black_box(G), wishes, method="subspace")
+    assert result.nit <= 22
+    assert_as_dense(result, G, wishes, 0.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("keep", [False, True])
+def test_a_wide_band_is_counted_at_once(keep):
+    n, rng = 1500, np.random.default_rng(0)
+    gaps = np.linalg.norm((places := rng.random((n, 2)))[:, None] - places, axis=2) / 0.2
+    G = np.triu(0.8 * np.maximum(1 - gaps, 0) ** 4 * (1 + 4 * gaps), 1)
+    G[(G > 0.3) & (rng.random(G.shape) < 0.003)] *= -1
+    G = sp.csr_array(G + G.T + np.eye(n))
+    wishes = [views(G), *[sdls.Diagonal(equal=1.0)] * keep]
+    result = sdls.solve(G, wishes, method="subspace")
+    assert result.certificate.psd == "proved" and result.nit <= 14
+    assert_as_dense(result, G, wishes, 0.0)
 
 
 def test_conditioning_costs_nothing_with_a_factorisation():
@@ -165,7 +195,8 @@ def test_conjugate_gradients_on_strips(width, dtype):
 @pytest.mark.parametrize("least", [-3e-6, -0.3e-6])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_probe_from_several_starts_resolves_tau(seed, least):
-    G = gram(400, seed)
+    deviations = sp.diags_array(np.random.default_rng(seed).lognormal(0, seed / 2, 400))
+    G = sp.csr_array(deviations @ gram(400, seed) @ deviations)
     A = add(Sparse(G), Diag(np.full(400, least - np.linalg.eigvalsh(G.toarray())[0])))
     with treated_as_large("strips"), own_threads():
         directions, clear = probe(A, 1e-6, 1e-6, np.random.default_rng(seed))
@@ -183,3 +214,15 @@ def test_one_small_variance_costs_the_audit_only_a_short_probe():
     assert result.success and result.nmatvec < 1000  # a probe to rtol takes about 3,000
     assert np.linalg.eigvalsh(X)[0] >= -1e-6 * X.diagonal().mean()
     assert np.linalg.eigvalsh(X / deviations / deviations[:, None])[0] >= -1e-3
+
+
+@pytest.mark.parametrize("miss", [0.0, 1e-9, 1e-4])
+def test_a_basis_spans_dependent_columns(miss):
+    rng = np.random.default_rng(0)
+    industries = np.eye(6)[rng.integers(6, size=300)]
+    market = 1 + miss * rng.standard_normal((300, 1))
+    basis = Basis(Sparse(gram(300)), (market, sp.csc_array(industries)))
+    V = basis.lift(np.eye(basis.size))
+    assert basis.size == 6 + (miss > 0)
+    assert_allclose(V.T @ V, np.eye(basis.size), atol=1e-13)
+    assert_allclose(basis.inside(market), market, atol=1e-13, rtol=0)

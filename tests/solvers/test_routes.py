@@ -178,3 +178,15 @@ def test_diagnose():
     refused = sdls.diagnose(G, max_memory=1e7)
     assert refused.route is None and "keep_pattern" in refused.reason
     assert sdls.diagnose(G, max_memory=2e7, keep_pattern=True).route == "pattern"
+
+
+def test_the_margin_of_a_small_floor_does_not_spoil_the_reduction():
+    rng = np.random.default_rng(0)
+    data = rng.standard_normal((30, 900)) * rng.lognormal(0, 0.5, 900)
+    target = sdls.Variance(np.ones(900), equal=2.0, relative=True)
+    floor = 16 * np.finfo(float).eps * 900 * data.var(axis=0).max() / 1e-6 * 2
+    result = sdls.solve(sdls.SampleCovariance(data), target, floor=floor)
+    twin = sdls.solve(np.cov(data.T), target, floor=floor, method="newton")
+    assert result.route == "scalar-plus-low-rank"
+    assert result.distance == pytest.approx(twin.distance, rel=1e-6)
+    assert np.linalg.eigvalsh(result.X.toarray())[0] >= floor * (1 - 1e-6)

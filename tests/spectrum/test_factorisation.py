@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from lowrank_sdls._spectrum.ldl import is_definite
+from lowrank_sdls._operators import Sparse
+from lowrank_sdls._operators.parts import SparseParts
+from lowrank_sdls._spectrum.ldl import factorise, is_definite
+from lowrank_sdls._support import fill
 from lowrank_sdls._support.fill import affordable_ordering
 
 
@@ -46,3 +49,24 @@ def test_definiteness_next_to_the_boundary(shift):
     A = random_symmetric(300, 4, 0)
     A = A + (shift - np.linalg.eigvalsh(A.toarray())[0]) * sp.eye_array(300)
     assert is_definite(A, affordable_ordering(A, 1e9)) == (shift > 0)
+
+
+@pytest.mark.parametrize("height", [1, 7, 128])
+@pytest.mark.parametrize(("n", "degree", "negatives"), [(5, 9, 2), (200, 1, 0), (300, 5, 40)])
+def test_panels_give_the_inertia_and_the_solution(n, degree, negatives, height, monkeypatch):
+    monkeypatch.setattr(fill, "_PANEL", height)
+    A, rng = random_symmetric(n, degree, n), np.random.default_rng(0)
+    values = np.append(-10, np.linalg.eigvalsh(A.toarray()))
+    A = sp.csr_array(A - values[negatives : negatives + 2].mean() * sp.eye_array(n))
+    parts, b = SparseParts.of(Sparse(A)), rng.standard_normal((n, 3))
+    factors = factorise(parts, parts.sparse.band, 1e-7)
+    assert np.count_nonzero(factors.pivots < 0) == negatives
+    assert np.allclose(factors.solve(b), np.linalg.solve(A.toarray() + 1e-7 * np.eye(n), b))
+    assert sum(panel.entries.size for panel in factors.panels) == parts.sparse.band.entries
+
+
+@pytest.mark.parametrize("diagonal", [-1e-12, 0.0])
+def test_pivots_that_vanish_or_grow_are_not_trusted(diagonal):
+    parts = SparseParts.of(Sparse(sp.csr_array([[diagonal, 1.0], [1.0, diagonal]])))
+    assert factorise(parts, parts.sparse.band, 1e-12) is None
+    assert factorise(parts, affordable_ordering(parts.sparse.matrix, 1e9), 1e-12) is None

@@ -35,7 +35,7 @@ from .schur import PartialPoint
 Verdict: TypeAlias = Evidence | Array
 
 _MOST_MISSING = 16  # with more, one random start is cheaper than CG from each
-_MOST_MISSING_PLAIN = 3  # the same without compiled strips, on which columns come cheap
+MOST_BESIDE_A_PROBE = 2  # the same if G has to be probed too, as one probe of X could do it all
 _FINE = 1e-9  # of ‖G‖₂: a probe takes 30,000 steps to get there
 _STALE_TAU = 1.3  # a probe of G still serves if its τ is this much larger than today's
 _STALE_RANK = 3  # and if its shift adds no more missing directions than this
@@ -125,10 +125,6 @@ class Candidate:
             return add(self.X, Factored.weighted(ritz.vectors[:, known], height))
         return point.deflated(min(max(height, needed), problem.norm))
 
-    @property
-    def most_missing(self) -> int:
-        return _MOST_MISSING if SparseParts.for_strips(self.X, float) else _MOST_MISSING_PLAIN
-
     def vectors(self, chosen: Array) -> Array:
         """Some of the negative Ritz vectors."""
         return self.point.ritz.vectors.take(np.arange(self.point.ritz.count)[chosen], axis=1)
@@ -202,7 +198,7 @@ def _by_probing_g(candidate: Candidate, inertia: KnownInertia) -> Verdict | None
     trusted, magnification = accurate_pairs(candidate.point, candidate.tau)
     vectors, weights = candidate.adjoint_pairs
     count = int(np.count_nonzero(weights > 0))
-    if not 0 <= count - trusted.sum() <= candidate.most_missing:
+    if not 0 <= count - trusted.sum() <= MOST_BESIDE_A_PROBE:
         return None
     B = None
     if inertia.probe is not None and inertia.probe.tau <= _STALE_TAU * candidate.tau:

@@ -50,17 +50,16 @@ class Lifter:
         return Lifts(heights, self._bearable(heights, edge))
 
     def unnoticed(self, point: Point, ritz: Ritz) -> Lifts:
-        """For the negative pairs alone. The last guard stands for the other eigenvalues."""
-        problem, box, is_negative = self._problem, self._problem.box, ritz.values < 0
-        is_negative[ritz.count :] = False
-        heights = _even(self.least(point, ritz.count), ritz) * is_negative
+        """For the negative pairs alone. The last guard stands for the other eigenvalues, unless
+        it is tiny: a residual has little of itself at the low end of the spectrum."""
+        problem, box = self._problem, self._problem.box
+        typical, allowed = abs(problem.trace) / problem.G.n, MARGIN * problem.rtol / 2
+        heights = np.minimum(_even(self.least(point, ritz.count), ritz), problem.rtol * typical)
+        heights[ritz.count :] = 0.0
         met = box.clip(box.relieved(point.y, point.values))
-        moved = box.worst_violation(met + self.excess(ritz, heights))
-        heights *= min(MARGIN * problem.rtol / 2 / moved, 1.0) if moved else 1.0
-        others = min(ritz.values[-1], abs(problem.trace) / problem.G.n) / 2
-        bearable = self._bearable(heights, max(others, 0.0))
-        heights = np.where(ritz.errors < bearable, heights, 0.0)
-        return Lifts(heights, bearable)
+        heights *= allowed / max(box.worst_violation(met + self.excess(ritz, heights)), allowed)
+        bearable = self._bearable(heights, np.clip(ritz.values[-1], typical / 10, typical) / 2)
+        return Lifts(np.where(ritz.errors < bearable, heights, 0.0), bearable)
 
     def excess(self, ritz: Ritz, heights: Array) -> Array:
         """What the lifts add to the constraints' values."""

@@ -28,7 +28,7 @@ from ..._spectrum.ritz import Ritz, davidson, jacobi_davidson, shared_correction
 from ..._support.linalg import column_dots
 from ..._support.types import EPS, Array
 from .cluster import ClusterWatch
-from .count import Candidate, accurate_pairs, by_factors_of_g, settle_count
+from .count import MOST_BESIDE_A_PROBE, Candidate, accurate_pairs, by_factors_of_g, settle_count
 from .dual import MatrixFreeDual
 from .lifts import Lifter, allows_lifts
 from .schur import PartialPoint, schur_point
@@ -301,7 +301,7 @@ class SubspaceDual(MatrixFreeDual):
         targets = np.sqrt(np.minimum(share, depth * np.sqrt(share)))
         shallow = depth <= self.search.tau  # these may instead stay out of Schur form
         targets[shallow] = np.maximum(0.1 * targets, share / depth)[shallow]
-        if self.inertia.needs_probe:
+        if self._will_probe_g(point):
             targets = np.minimum(targets, _ACCURATE * np.maximum(depth, _DEEP * self.search.tau))
         if not problem.A.is_low_rank:  # constraints on entries feel R to first order
             worst = ritz.errors[: ritz.count][is_rough].max(initial=0.0)
@@ -342,6 +342,11 @@ class SubspaceDual(MatrixFreeDual):
             return None
         return Evidence("unverified", "X has a negative direction that rounding will not resolve")
 
+    def _will_probe_g(self, point: SubspacePoint) -> bool:
+        if not self.inertia.needs_probe:
+            return False
+        return (self.inertia.made_negative(point.y) or 0) - point.ritz.count <= MOST_BESIDE_A_PROBE
+
     def _is_strained(self, point: SubspacePoint, directions: Array) -> bool:
         """Whether X is negative along these because of the plain pairs' residuals alone."""
         Q, W = point.ritz.vectors, self.problem.shifted(point.y)
@@ -355,7 +360,7 @@ class SubspaceDual(MatrixFreeDual):
         tau, ritz = self.search.tau, point.ritz
         if self._starts and point.ritz.count != self.inertia.most_negatives(point.y):
             return True
-        if self.inertia.needs_probe and self._sweeps < _REFINING_SWEEPS:
+        if self._will_probe_g(point) and self._sweeps < _REFINING_SWEEPS:
             rough = ~accurate_pairs(point, tau)[0]
             if np.any(rough & (ritz.values[: ritz.count] < -_DEEP * tau)):
                 return True

@@ -23,8 +23,8 @@ class Subspace(MethodOn[SubspaceDual]):
 
     def iterate(self, dual: SubspaceDual, start: Array | None) -> Iterator[Point]:
         is_costly = dual.problem.A.m > MANY_CONSTRAINTS
-        start, loosest = dual.cold_start if start is None else start, 1e4 if is_costly else 100
-        goal, is_rough = loosest if is_costly else 0.01, is_costly
+        start, loosest = dual.cold_start if start is None else start, np.inf if is_costly else 100
+        goal, is_rough = 1e4 if is_costly else 0.01, is_costly
         while True:
             inner = converge(Newton(), dual.restricted, start, goal, _ROUGH_STEPS * is_rough)
             point = dual.lift(inner)
