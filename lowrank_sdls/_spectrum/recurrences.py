@@ -8,11 +8,13 @@ import numpy as np
 from .._operators import Operator
 from .._operators.parts import SparseParts, StripOperator
 from .._operators.strips import strip, strip_of, strips_in
-from .._support.linalg import column_dots, cross, times
+from .._support.linalg import chunks, column_dots, cross, times
 from .._support.threads import parallel_map, workers
 from .._support.types import Array
 
 R = TypeVar("R")
+
+_WIDEST = 128  # columns; more only take more memory, unless each product is a pass over remote data
 
 
 class Block(Protocol):
@@ -42,7 +44,9 @@ def on_blocks(
     """Run a recurrence on slices of the columns of `start`, with `basis` projected out."""
     apart = SparseParts.for_strips(operator, start.dtype) if start.size else None
     if apart is None:
-        return [run(PlainBlock(operator, basis), slice(0, start.shape[1]))]
+        count = start.shape[1]
+        parts = [slice(0, count)] if operator.is_data or not count else chunks(count, 1, _WIDEST)
+        return [run(PlainBlock(operator, basis), part) for part in parts]
     fused, parts = StripOperator(apart, basis), strips_in(start)
     # The last strip is usually the slowest. If it would leave a thread idle, all work on its rows.
     alone = [parts.pop()] if len(parts) % workers() else []

@@ -28,6 +28,7 @@ def treated_as_large(way):
     limits = {(lifts, "FORMABLE"): 0, (subspace_dual, "_WORTH_SHARING"): 2}
     if way == "strips":
         limits |= {(strips, "_WORTH_COMPILING"): 0, (strips, "_WORTH_A_STRIP"): 0}
+        limits |= {(explicit, "_IN_PANELS"): 1e-9}
     else:
         limits |= {(certify, "FORMABLE"): 0}
     if way == "panels":

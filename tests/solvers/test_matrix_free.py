@@ -8,9 +8,11 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_limits
 
 import lowrank_sdls as sdls
-from lowrank_sdls._operators import Diag, Factored, Sparse, add
+from lowrank_sdls._operators import Diag, Factored, Sparse, add, watch
+from lowrank_sdls._operators.external import BlackBox
 from lowrank_sdls._solvers.matrix_free import cluster
 from lowrank_sdls._spectrum.basis import Basis
+from lowrank_sdls._spectrum.eigensolvers import Search
 from lowrank_sdls._spectrum.krylov import conjugate_gradients, probe
 from lowrank_sdls._support.threads import own_threads
 
@@ -95,6 +97,23 @@ def test_a_wide_band_is_counted_at_once(keep):
     result = sdls.solve(G, wishes, method="subspace")
     assert result.certificate.psd == "proved" and result.nit <= 14
     assert_as_dense(result, G, wishes, 0.0)
+
+
+@pytest.mark.slow
+def test_a_cluster_under_a_few_large_eigenvalues_is_found_in_few_products():
+    rng = np.random.default_rng(0)
+    values = np.r_[
+        np.linspace(-1e-3, 2e-3, 30), rng.uniform(0.02, 1, 1150), np.geomspace(2, 300, 20)
+    ]
+    Q, products = np.linalg.qr(rng.standard_normal((1200, 1200)))[0], []
+    W = watch(BlackBox(black_box(Q * values @ Q.T)), products.append)
+    search = Search(300, 1e-6, 1000, False, rng)
+    found, costs = cluster.Cluster(-1e-3, 2e-3, 310, 30, 1.0), []
+    for shoulder in (1.0, 300.0):
+        V = cluster.cluster_basis(W, found._replace(shoulder=shoulder), search)
+        assert_allclose(np.linalg.eigvalsh(V.T @ Q * values @ Q.T @ V)[:10], values[:10], atol=2e-5)
+        costs.append(sum(products) - sum(costs))
+    assert costs[0] < costs[1] / 3
 
 
 def test_conditioning_costs_nothing_with_a_factorisation():

@@ -15,8 +15,10 @@ from scipy.linalg import eigh_tridiagonal, eigvalsh_tridiagonal
 from ..._core.problem import Problem
 from ..._operators import Factored, Operator, add
 from ..._spectrum.eigensolvers import Search
+from ..._spectrum.estimates import extreme_eigenvalues
 from ..._spectrum.lanczos import lanczos_runs
 from ..._spectrum.recurrences import Block, on_blocks
+from ..._support.linalg import cross
 from ..._support.orthonormal import orthonormalize
 from ..._support.types import Array
 from .count import KnownInertia
@@ -29,6 +31,7 @@ SHALLOW = 3e-3
 _LOOKS, _SETTLED = (80, 350), 1.8  # Lanczos steps
 _FILTERS = (1.5, 50), (10, 30), (100, 100)
 """Each one's edge, as a multiple of the cluster's; and its gain on zero over what lies beyond."""
+_SPIKED = 25  # top over shoulder; the degree then falls fourfold, for twice the cost of a step
 _MOST_GAIN = 3e4  # on the least eigenvalue in one pass; float32 loses the others to more
 
 # Tuned for the fewest products on the sparse problems in benchmarks/. None affects a promise.
@@ -39,12 +42,16 @@ _FIRST_LOOK = 6  # sweeps; y has settled by then, and the cluster with it
 
 
 class Cluster(NamedTuple):
-    """About `size` eigenvalues lie between `least` and `edge`, and none is above `top`."""
+    """About `size` eigenvalues lie between `least` and `edge`, and none is above `top`.
+
+    About twice as many lie above `shoulder`.
+    """
 
     least: float
     edge: float
     top: float
     size: int
+    shoulder: float
 
 
 def find_cluster(operator: Operator, search: Search) -> Cluster | None:
@@ -74,26 +81,49 @@ def find_cluster(operator: Operator, search: Search) -> Cluster | None:
     edge = max(-least, resolution)
     if edge > 2 * resolution and count_below(edge) > _SPREAD * count_below(resolution):
         return None  # they are stragglers below the bulk, and no denser around zero than elsewhere
-    return Cluster(min(least, 0.0), edge, 1.05 * top, count_below(edge))
+    size, levels = count_below(edge), np.geomspace(edge, top, 40)
+    shoulder = next((x for x in levels if operator.n - count_below(x) <= 2 * size), top)
+    return Cluster(min(least, 0.0), edge, 1.05 * top, size, float(shoulder))
 
 
 def cluster_basis(operator: Operator, cluster: Cluster, search: Search) -> Array:
     """What a filter leaves of large eigenvalues weighs most in a residual. So shorter ones
     follow, with their edges further out."""
-    operator, dtype = search.roughly(operator)
     width = min(int(1.1 * cluster.size) + 8, operator.n)
     vectors: Array = search.rng.standard_normal((operator.n, width))
-    for further, gain in _FILTERS:
-        edge = min(further * cluster.edge, cluster.top / 4)
-        centre, radius = (cluster.top + edge) / 2, (cluster.top - edge) / 2
+    stages = [(operator, cluster.top)] * len(_FILTERS)
+    is_spiked = cluster.top > _SPIKED * cluster.shoulder and 8 * width < operator.n
+    if is_spiked and not operator.is_sparse:  # where products cost more than tall factors do
+        stages[:-1] = [_flattened(operator, 2 * cluster.size + 8, search)] * (len(stages) - 1)
+    for (further, gain), (matrix, top) in zip(_FILTERS, stages, strict=True):
+        matrix, dtype = search.roughly(matrix)
+        edge = min(further * cluster.edge, top / 4)
+        centre, radius = (top + edge) / 2, (top - edge) / 2
         degree = np.arccosh(gain) / np.arccosh(centre / radius)
         growth = degree * np.arccosh((centre - cluster.least) / radius)
         passes = int(growth / np.arccosh(_MOST_GAIN)) + 1
         for _ in range(passes):
             start: Array = vectors.astype(dtype)
             filtering = partial(_filtered, start, centre, radius, int(degree / passes) + 1)
-            vectors = orthonormalize(np.hstack(on_blocks(filtering, operator, start), dtype=float))
+            vectors = orthonormalize(np.hstack(on_blocks(filtering, matrix, start), dtype=float))
     return vectors
+
+
+def _flattened(operator: Operator, rank: int, search: Search) -> tuple[Operator, float]:
+    """The operator with its largest eigenvalues lowered, and the largest that is left.
+
+    A filter's degree goes as the root of that. What is taken off is a Nyström approximation, whose
+    factors are products with the operator, and so all but orthogonal to a cluster at zero.
+    """
+    block = orthonormalize(operator.matmat(search.rng.standard_normal((operator.n, rank))))
+    product = operator.matmat(block)
+    values, rotation = np.linalg.eigh(cross(block, product))
+    level = max(float(values[0]), SHALLOW * float(values[-1]))
+    weights = -np.maximum(values - level, 0.0) / np.maximum(values, level) ** 2
+    flat = add(
+        operator, Factored.weighted(product @ rotation[:, weights < 0], weights[weights < 0])
+    )
+    return flat, 1.1 * extreme_eigenvalues(flat, search.rng, _LOOKS[0])[1]
 
 
 def _filtered(
