@@ -68,7 +68,8 @@ def certify(
     fits = operator.is_dense and 16 * n**2 <= memory
     if fits and has_cholesky(operator, notice):
         return Evidence("proved", "a Cholesky factorisation")
-    steps = _steps_before_factorising(operator, memory)
+    was_tried = factorable(operator, notice, memory) is not None
+    steps = None if was_tried else _steps_before_factorising(operator, memory)
     directions, clear = probe(operator, tau, notice, rng, steps)
     if steps and not (directions.size or clear):
         if (verdict := by_factorising(operator, notice, memory, steps * _STEP)) is not None:
@@ -84,7 +85,7 @@ def _steps_before_factorising(operator: Operator, memory: float) -> int | None:
     parts = SparseParts.of(operator) if memory and operator.n > FORMABLE else None
     if parts is None:
         return None
-    if parts.sparse.band.nbytes > memory:
+    if 8 * parts.sparse.band.nbytes > memory:
         return None if parts.sparse.fills_in else _BEFORE_FACTORISING
     steps = int(parts.sparse.band_cost / _STEP) + 1
     if steps > _BEFORE_FACTORISING and not parts.sparse.fills_in:
@@ -102,7 +103,7 @@ def factorable(
     if parts is None or not memory or (ordering := parts.sparse.ordering(spent)) is None:
         return None
     rounding = EPS * (parts.sparse.largest_row_sum + np.abs(parts.rest.diagonal).max())
-    fits = (2 if ordering.panels else 8) * ordering.nbytes <= memory  # a ladder keeps several
+    fits = 8 * ordering.nbytes <= memory  # a preconditioner keeps several
     return (parts, ordering) if fits and tau > 100 * rounding else None
 
 

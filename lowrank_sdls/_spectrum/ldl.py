@@ -24,6 +24,7 @@ from .skyline import Skyline
 from .triangular import substitute
 
 _MOST_PASSES = 8
+_SINGLE = 3  # of CG's products in float32, in the time of one that `band_cost` counts
 _GROWTH = 16 * EPS  # the error of a factorisation, for each unit of T|D|Tᵀ
 _RUNG, _MOST_KEPT = 6.0, 8  # a shift within a factor of 2.5 cuts a residual fourfold in each sweep
 
@@ -170,9 +171,24 @@ class ShiftedSolver:
         first = factorise(parts, ordering, tau)
         return None if first is None else cls(parts, ordering, tau, first)
 
-    def solve(self, block: Array, shifts: Array) -> Array:
+    def _rungs(self, shifts: Array) -> Array:
         rungs = np.log(np.maximum(shifts / self.tau, 1.0)) / np.log(_RUNG)
-        rungs, out = rungs.round().astype(int), np.empty(block.shape)
+        return np.asarray(rungs.round().astype(int))
+
+    def pays_for(self, shifts: Array, norm: float, limit: int) -> Array:
+        """The shifts whose factorisation is at hand, or costs less than CG would for them all,
+        in at most `limit` steps each."""
+        if not self.ordering.panels:
+            return np.ones(shifts.size, bool)
+        rungs, steps = self._rungs(shifts), np.sqrt(norm / np.maximum(shifts, self.tau))
+        is_dear = (
+            np.bincount(rungs, np.minimum(steps, limit))[rungs]
+            > _SINGLE * self.parts.sparse.band_cost
+        )
+        return np.asarray(is_dear | np.isin(rungs, list(self._kept)))
+
+    def solve(self, block: Array, shifts: Array) -> Array:
+        rungs, out = self._rungs(shifts), np.empty(block.shape)
         for rung in np.unique(rungs):
             factors = self._at(int(rung)) if rung else self.first
             out[:, rungs == rung] = factors.solve(block[:, rungs == rung])

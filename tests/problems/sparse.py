@@ -15,7 +15,7 @@ import scipy.sparse as sp
 import lowrank_sdls as sdls
 from lowrank_sdls._matrices import matrix
 from lowrank_sdls._operators import explicit, strips
-from lowrank_sdls._solvers.matrix_free import lifts, subspace_dual
+from lowrank_sdls._solvers.matrix_free import corrections, lifts
 from lowrank_sdls._spectrum import certify
 from lowrank_sdls._support import fill
 
@@ -25,7 +25,7 @@ from .mixed import mixed_case
 
 @contextmanager
 def treated_as_large(way):
-    limits = {(lifts, "FORMABLE"): 0, (subspace_dual, "_WORTH_SHARING"): 2}
+    limits = {(lifts, "FORMABLE"): 0, (corrections, "_WORTH_SHARING"): 2}
     if way == "strips":
         limits |= {(strips, "_WORTH_COMPILING"): 0, (strips, "_WORTH_A_STRIP"): 0}
         limits |= {(explicit, "_IN_PANELS"): 1e-9}

@@ -17,8 +17,9 @@ from ..._operators import Factored, Operator, add
 from ..._spectrum.eigensolvers import Search
 from ..._spectrum.estimates import extreme_eigenvalues
 from ..._spectrum.lanczos import lanczos_runs
+from ..._spectrum.ldl import ShiftedSolver
 from ..._spectrum.recurrences import Block, on_blocks
-from ..._support.linalg import cross
+from ..._support.linalg import cross, times
 from ..._support.orthonormal import orthonormalize
 from ..._support.types import Array
 from .count import KnownInertia
@@ -38,6 +39,7 @@ _MOST_GAIN = 3e4  # on the least eigenvalue in one pass; float32 loses the other
 _SPREAD = 4
 _LEAST_CLUSTER = 3  # eigenvalues around zero
 _FINE = 3e-9  # of ‖G‖₂
+_INVERSE_STEPS = 3
 _FIRST_LOOK = 6  # sweeps; y has settled by then, and the cluster with it
 
 
@@ -174,3 +176,13 @@ class ClusterWatch:
         search.admit(cluster.size // 2)
         self.edge = max(cluster.edge, self.edge or 0.0)
         return cluster_basis(rest, cluster, search)
+
+    def gather_guards(self, point: PartialPoint, solver: ShiftedSolver) -> Array:
+        """The cluster's positive side, by inverse iteration. A count has found the negative one."""
+        problem, Q = self._problem, point.ritz.vectors
+        guards = problem.rng.standard_normal((len(Q), min(Q.shape[1] // 2 + 8, len(Q) // 4 + 1)))
+        for _ in range(_INVERSE_STEPS):
+            guards = orthonormalize(solver.first.solve(guards), lambda x: times(Q, cross(Q, x)))
+        values = np.linalg.eigvalsh(cross(guards, problem.shifted(point.y).matmat(guards)))
+        self.edge = float(np.quantile(np.abs(values), 0.75)) if values.size else problem.rounding
+        return guards

@@ -234,16 +234,20 @@ def _by_inertia(candidate: Candidate, inertia: KnownInertia) -> Verdict | None:
 
 def by_factors_of_g(candidate: Candidate, inertia: KnownInertia) -> Verdict | None:
     """Under low-rank constraints X has G's sparse part, so one factorisation serves every y."""
-    solver, parts = inertia.solver, SparseParts.of(candidate.X)
-    if solver is None or parts is None or solver.tau > _STALE_TAU * candidate.notice:
+    solver = inertia.solver
+    if solver is None or solver.tau > _STALE_TAU * candidate.notice:
+        return None
+    if (parts := SparseParts.of(candidate.deflated)) is None:
         return None
     return by_factors(solver.first, divided(parts, solver.first), MOST_FACTORS)
 
 
 def _by_checking_x(candidate: Candidate, inertia: KnownInertia) -> Verdict:
     """The last resort, which always has an answer: factorise or probe X itself."""
-    problem = candidate.problem
-    return certify(candidate.deflated, candidate.tau, problem.rng, problem.memory, candidate.notice)
+    problem, solver = candidate.problem, inertia.solver
+    was_tried = solver and solver.ordering.panels and solver.tau <= _STALE_TAU * candidate.notice
+    memory = 0.0 if was_tried else problem.memory
+    return certify(candidate.deflated, candidate.tau, problem.rng, memory, candidate.notice)
 
 
 _ARGUMENTS: tuple[Callable[[Candidate, KnownInertia], Verdict | None], ...] = (

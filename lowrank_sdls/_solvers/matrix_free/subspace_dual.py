@@ -13,41 +13,31 @@ import numpy as np
 from ..._core.dense_dual import DenseDual, DensePoint
 from ..._core.problem import Point, Problem, Solution
 from ..._core.warm_start import ProbeRecord
-from ..._operators import Dense, Factored, Operator, add
+from ..._operators import Dense, Factored, add
 from ..._spectrum.basis import Basis
-from ..._spectrum.certify import Evidence, by_factorising, countable, factorable
+from ..._spectrum.certify import Evidence, countable
 from ..._spectrum.eigensolvers import (
-    SHORT_PROBE,
     Backend,
     negative_part,
     restarted_lanczos,
-    short_probe,
 )
-from ..._spectrum.ldl import ShiftedSolver
-from ..._spectrum.ritz import Ritz, davidson, jacobi_davidson, shared_corrections
+from ..._spectrum.ritz import Ritz, davidson
 from ..._support.linalg import column_dots
-from ..._support.types import EPS, Array
+from ..._support.types import EPS, Array, Matrix
 from .cluster import ClusterWatch
-from .count import MOST_BESIDE_A_PROBE, Candidate, accurate_pairs, by_factors_of_g, settle_count
+from .corrections import DEEP, GROWING_SWEEPS, by_cg, cg_limit, residual_targets
+from .count import MOST_BESIDE_A_PROBE, accurate_pairs, settle_count
+from .discovery import Discovery
 from .dual import MatrixFreeDual
 from .lifts import Lifter, allows_lifts
 from .schur import PartialPoint, schur_point
 
 # Tuned for the fewest products on the sparse problems in benchmarks/. None affects a promise.
-_STARTS, _DENSE_STARTS = 4, 16  # of the first short probe; a dense product costs the same for both
-_MOST_STARTS, _LONGER_PROBE = 128, 250
 _MOST_FIXED = 500
-_WORTH_SHARING = 32  # corrections; fewer fit in two strips anyway
 MANY_CONSTRAINTS = 600  # from here on, each of Newton's steps takes a run of CG
 _GUARDS = 2  # when there is no telling how many more eigenvalues may turn negative
-_FIRST_CG_STEPS, _CG_GROWTH, _GROWING_SWEEPS = 6, 1.7, 12  # CG's limit, sweep by sweep
-_WARM_SWEEPS = 7  # where in that schedule a warm start enters
-_CG_REDUCTION = 0.1, 0.4  # the range of the factor by which one sweep cuts a residual
-_FLOAT32_SWEEPS = 30  # a run longer than this may be held back by float32
+_WARM_SWEEPS = 7  # where a warm start enters in the schedule of CG's limits
 _GUARD_SWEEPS, _REFINING_SWEEPS = 4, 16  # after these, a long probe is cheaper than waiting
-_DEEP = 4  # in units of τ: pairs this far down are worth refining for the probe of G
-_ACCURATE = 0.15  # a residual of this share of its depth passes `accurate_pairs`
-_ENTRY_REDUCTION = 0.3  # of the residuals, for each unit of error under constraints on entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,46 +65,30 @@ class SubspaceDual(MatrixFreeDual):
         self, problem: Problem, backend: Backend, room: int, probe: ProbeRecord | None = None
     ) -> None:
         super().__init__(problem, backend, room, probe)
-        split = countable(problem.G, self.search.tau) if factors_join_basis(problem) else None
-        self._factors = None if split is None else split.factors
-        self._may_factorise = factors_join_basis(problem)
-        self._has_ladder, self._is_looking, self._is_counted = False, True, False
-        if problem.A.is_low_rank:
-            self._factorise(0)
+        joins = factors_join_basis(problem)
+        self._split = countable(problem.G, self.search.tau) if joins else None
+        self._discovery = Discovery(problem, self.search, self.inertia, may_factorise=joins)
         self._cluster, self._lifter = ClusterWatch(problem, self.search), Lifter(problem)
-        self.basis = Basis(problem.G, (*(self._factors or ()), *problem.A.frames))
-        self._sweeps, self._probe_steps = 0, SHORT_PROBE
-        self._count = 0  # of negative pairs that the constraints cannot explain, at the last sweep
-        self._starts = _DENSE_STARTS if problem.G.is_dense else _STARTS  # of a probe
+        self.basis, self._sweeps = self._first_basis(), 0
+        self._has_solved = False  # whether any correction has come from a factorisation
         if problem.A.is_low_rank and (self._factors is not None or problem.negatives == 0):
-            self._starts = 0  # an inertia count, or the guards, will find them all
+            self._discovery.starts = 0  # an inertia count, or the guards, will find them all
         self._restricted: DenseDual | None = None
-        self._excess = np.zeros(problem.A.m)  # what shifting a cluster adds to the values
+        self._excess = np.zeros(problem.A.m)  # what lifting a cluster adds to the values
 
-    def _factorise(self, spent: int) -> None:
-        """Factorise G, if that costs no more than these products."""
-        problem, inertia, tau = self.problem, self.inertia, self.search.tau
-        found = self._may_factorise and factorable(problem.G, tau, problem.memory, spent)
-        if not found:
-            return
-        inertia.solver, self._may_factorise = ShiftedSolver.of(*found, tau), False
-        if inertia.solver is not None:
-            self._factors, self._has_ladder = found[0].rest.factors, not found[1].panels
+    @property
+    def _factors(self) -> tuple[Matrix, ...] | None:
+        """G's, if an inertia count will settle how many of its eigenvalues are negative."""
+        if (solver := self.inertia.solver) is not None:
+            return solver.parts.rest.factors
+        return None if self._split is None else self._split.factors
 
-    def _missing(self, point: SubspacePoint) -> Array | None:
-        """Every negative direction that X has left, if a factorisation has become worth it."""
-        problem, inertia = self.problem, self.inertia
-        candidate, spent = Candidate(problem, point), self.spent() * bool(self._count)
-        if problem.A.is_low_rank:
-            self._factorise(spent)
-            verdict = by_factors_of_g(candidate, inertia)
-        else:
-            verdict = by_factorising(candidate.X, candidate.tau, problem.memory, spent)
-        return np.empty((problem.G.n, 0)) if isinstance(verdict, Evidence) else verdict
+    def _first_basis(self) -> Basis:
+        return Basis(self.problem.G, (*(self._factors or ()), *self.problem.A.frames))
 
     def remember(self, vectors: Array) -> None:
         self._grow(vectors)
-        self._sweeps, self._starts = _WARM_SWEEPS, 0
+        self._sweeps, self._discovery.starts = _WARM_SWEEPS, 0
 
     def _grow(self, directions: Array) -> bool:
         self._restricted = None
@@ -203,117 +177,73 @@ class SubspaceDual(MatrixFreeDual):
 
     def expand(self, point: SubspacePoint) -> bool:
         """Enlarge the basis where the point needs it. False if nothing new was found."""
-        ritz, W = point.ritz, self.problem.shifted(point.y)
-        if self._is_looking and (missing := self._missing(point)) is not None:
-            self._starts, self._is_looking, self._is_counted = 0, False, True
-            self.search = replace(self.search, recount=lambda: 0)
-            if self._factors and self._sweeps:
-                self.basis = Basis(self.problem.G, (*self._factors, *self.problem.A.frames))
-                missing = np.hstack([ritz.vectors, missing])
-            if self._grow(missing):
-                return True
-        is_due = self._cluster.is_called_for(point, self.inertia, self._sweeps)
-        is_due &= self._has_ladder or not self._is_counted
-        if is_due and self._gather_cluster(point):
+        discovery, ritz = self._discovery, point.ritz
+        if self._add_counted_directions(point):
             return True
-        if is_due and self._starts:
-            self._probe_steps = _LONGER_PROBE
-        targets = self._targets(point)
+        is_slow = self._has_solved or not discovery.has_counted
+        progress = self._sweeps * (3 if self._has_solved else 1)  # solves settle y sooner
+        if is_slow and self._cluster.is_called_for(point, self.inertia, progress):
+            if self._gather_cluster(point):
+                return True
+            if discovery.starts:
+                discovery.probe_deeper()
+        corrections = self._corrections(point)
+        found = discovery.by_probing(point, is_first=not self._sweeps)
+        self._sweeps += 1
+        self.basis.restart(point.inner.eigenvectors[:, : ritz.values.size])
+        has_grown = self._grow(np.hstack([corrections, found]) if found.size else corrections)
+        return has_grown or point.lifts is not None  # then y has yet to catch up
+
+    def _add_counted_directions(self, point: SubspacePoint) -> bool:
+        """Take in all that X lacks, if a factorisation can now tell. False if that is nothing."""
+        before, missing = self._factors, self._discovery.by_factorising(point, self.spent())
+        if missing is not None:
+            self.search = replace(self.search, recount=lambda: 0)
+        if self._factors and before is None:  # they have to join the basis
+            self.basis = self._first_basis()
+            self._grow(np.hstack([point.ritz.vectors, *([] if missing is None else [missing])]))
+            return True
+        return missing is not None and missing.size > 0 and self._grow(missing)
+
+    def _corrections(self, point: SubspacePoint) -> Array:
+        ritz, W, search = point.ritz, self.problem.shifted(point.y), self.search
+        edge, solver = self._cluster.edge, self.inertia.solver
+        targets = residual_targets(
+            point, search.tau, edge, for_probe_of_g=self._will_probe_g(point)
+        )
         chosen = np.flatnonzero(ritz.errors > targets)
         if self._excess.any() and not chosen.size:
             self._lifter.note_lag()
-        split = W.split() if self._factors is not None else None
         if self.backend is not restarted_lanczos and ritz.count > chosen.min(initial=ritz.count):
             wanted = max(0.1 * ritz.errors[: ritz.count].max(), targets[: ritz.count].min())
             guards = ritz.values.size - ritz.count
-            corrections = self.backend(W, ritz.vectors, guards, wanted, self.search).vectors
-        elif self._has_ladder and self.inertia.solver is not None:
-            corrections = self.inertia.solver.solve(ritz.residuals[:, chosen], -ritz.values[chosen])
-        elif split is not None:
-            corrections = davidson(
-                split.without_negatives(self.search.tau / 2).diagonal, ritz, chosen, self.search.tau
-            )
-        else:
-            corrections = self._by_cg(W, ritz, chosen, targets)
-        if self._starts:
-            # Several starts may find the same direction, so go by what the last ones added.
-            pushed = self.inertia.made_negative(point.y) if self.problem.A.is_low_rank else None
-            unexplained = max(ritz.count - (pushed or 0), 0)
-            wider = min(2 * (unexplained - self._count), _MOST_STARTS)
-            width = (
-                max(wider, min(self._starts, 16) * (self._probe_steps > SHORT_PROBE))
-                if self._sweeps
-                else self._starts
-            )
-            found = self._short_probe(point, width) if width > 0 else corrections[:, :0]
-            corrections = np.hstack([corrections, found])
-            self._starts, self._count = found.shape[1], unexplained
-        self._sweeps += 1
-        self.basis.restart(point.inner.eigenvectors[:, : ritz.values.size])
-        return self._grow(corrections) or point.lifts is not None  # then y has yet to catch up
-
-    def _by_cg(self, W: Operator, ritz: Ritz, chosen: Array, targets: Array) -> Array:
-        effort = self._steps, self.search.single and self._sweeps < _FLOAT32_SWEEPS
-        is_close = ritz.values[chosen] > -2 * (self._cluster.edge or -np.inf)
-        close, shared = chosen[is_close], None
-        if close.size > _WORTH_SHARING:
-            shared = shared_corrections(W, ritz, close, targets[close], *effort)
-            chosen = chosen if shared is None else chosen[~is_close]
-        reduction = np.clip(0.5 * targets[chosen] / ritz.errors[chosen], *_CG_REDUCTION)
-        own = jacobi_davidson(W, ritz, chosen, reduction, *effort)
-        return own if shared is None else np.hstack([own, shared])
+            return self.backend(W, ritz.vectors, guards, wanted, search).vectors
+        if self._split is not None and (split := W.split()) is not None:
+            diagonal = split.without_negatives(search.tau / 2).diagonal
+            return davidson(diagonal, ritz, chosen, search.tau)
+        if solver is None:
+            return by_cg(point, chosen, targets, search, self._sweeps, edge)
+        pays = solver.pays_for(-ritz.values[chosen], search.norm, cg_limit(self._sweeps))
+        self._has_solved |= bool(pays.any())
+        solved = solver.solve(ritz.residuals[:, chosen[pays]], -ritz.values[chosen[pays]])
+        if pays.all():
+            return solved
+        return np.hstack([solved, by_cg(point, chosen[~pays], targets, search, self._sweeps, edge)])
 
     def _gather_cluster(self, point: SubspacePoint) -> bool:
         """Add the span of a cluster around zero to the basis, if there is one not yet in hand."""
         watch = self._cluster
         if not watch.may_look(self._sweeps) or point.has_cancelled:
             return False
-        if self.inertia.solver is not None:  # the factorisation has found them already
-            watch.edge = self._lifter.least(point, point.ritz.count)
-            return True
-        if (cluster := watch.gather(point)) is None:
+        solver = self.inertia.solver
+        cluster = watch.gather(point) if solver is None else watch.gather_guards(point, solver)
+        if cluster is None:
             return False
         self.basis.restart(point.inner.eigenvectors[:, : point.ritz.values.size])
         self._grow(cluster)
-        self._sweeps, self._starts = max(self._sweeps, _GROWING_SWEEPS - 2), 0
-        self.inertia.may_be_psd = self._is_looking = False
+        self._sweeps, self._discovery.starts = max(self._sweeps, GROWING_SWEEPS - 2), 0
+        self.inertia.may_be_psd = self._discovery.may_factorise = False
         return True
-
-    def _short_probe(self, point: SubspacePoint, starts: int) -> Array:
-        return short_probe(
-            add(self.problem.G, point.solution().correction), starts, self.search, self._probe_steps
-        )
-
-    @property
-    def _steps(self) -> int:
-        """CG's limit. Early on y is still moving, and an accurate correction would be wasted."""
-        return int(_FIRST_CG_STEPS * _CG_GROWTH ** min(self._sweeps, _GROWING_SWEEPS))
-
-    def _targets(self, point: SubspacePoint) -> Array:
-        """The residual norm at which each pair stops needing work."""
-        problem, ritz = self.problem, point.ritz
-        depth, lifts = -ritz.values[: ritz.count], point.lifts
-        is_rough = np.ones(ritz.count, bool)
-        if lifts is not None:
-            depth = depth + lifts.heights[: ritz.count]
-            is_rough = (ritz.errors >= lifts.bearable)[: ritz.count]
-        share = problem.allowance(point.bound(problem.box)) / (2 * max(ritz.count, 1))
-        targets = np.sqrt(np.minimum(share, depth * np.sqrt(share)))
-        shallow = depth <= self.search.tau  # these may instead stay out of Schur form
-        targets[shallow] = np.maximum(0.1 * targets, share / depth)[shallow]
-        if self._will_probe_g(point):
-            targets = np.minimum(targets, _ACCURATE * np.maximum(depth, _DEEP * self.search.tau))
-        if not problem.A.is_low_rank:  # constraints on entries feel R to first order
-            worst = ritz.errors[: ritz.count][is_rough].max(initial=0.0)
-            error = max(problem.scaled_error(point), 1.0)
-            targets = np.minimum(targets, _ENTRY_REDUCTION * worst / error)
-        # A guard is at rest once its error bar no longer reaches below zero.
-        targets = np.concatenate([targets, ritz.values[ritz.count :] + self.search.tau])
-        if lifts is not None:
-            targets = np.maximum(targets, 0.8 * lifts.bearable)
-        if self._cluster.edge is not None:  # most of a cluster's guards are only to be deflated
-            targets[ritz.values > self._cluster.edge / 4] = np.inf
-        return np.asarray(np.maximum(targets, problem.rounding))
 
     def verify(self, point: Point) -> Evidence | None:
         assert isinstance(point, SubspacePoint)
@@ -326,21 +256,25 @@ class SubspaceDual(MatrixFreeDual):
             self._lifter.note_strain()
             self._grow(verdict)
             return None
-        is_probed = self._factors is None and not self._is_counted
-        if is_probed and not self.inertia.may_be_psd and self._gather_cluster(point):
-            self._grow(verdict)
-            return None
-        if verdict.shape[1] == 1 and is_probed:  # where there is one, look for more
-            X = add(self.problem.G, point.solution().correction)
-            rough = 1e-2 * self.problem.norm
-            more = negative_part(self.backend, X, verdict, rough, self.search).ritz
-            verdict = np.hstack([verdict, more.vectors[:, : more.count]])
-            self._starts = max(self._starts, 2 * more.count - 2)
-        if is_probed:  # the short probes were too short
-            self._starts, self._probe_steps = max(self._starts, verdict.shape[1]), _LONGER_PROBE
+        if self._factors is None and not self._discovery.has_counted:
+            if not self.inertia.may_be_psd and self._gather_cluster(point):
+                self._grow(verdict)
+                return None
+            verdict = self._with_more_like(verdict, point)
         if self._grow(verdict):
             return None
         return Evidence("unverified", "X has a negative direction that rounding will not resolve")
+
+    def _with_more_like(self, missed: Array, point: SubspacePoint) -> Array:
+        """Where the short probes missed one direction, they will have missed more."""
+        starts = missed.shape[1]
+        if starts == 1:
+            X, rough = add(self.problem.G, point.solution().correction), 1e-2 * self.problem.norm
+            more = negative_part(self.backend, X, missed, rough, self.search).ritz
+            missed = np.hstack([missed, more.vectors[:, : more.count]])
+            starts = max(missed.shape[1], 2 * more.count - 2)
+        self._discovery.probe_deeper(starts)
+        return missed
 
     def _will_probe_g(self, point: SubspacePoint) -> bool:
         if not self.inertia.needs_probe:
@@ -358,11 +292,11 @@ class SubspaceDual(MatrixFreeDual):
         if self._factors is not None or self._cluster.edge is not None:
             return False
         tau, ritz = self.search.tau, point.ritz
-        if self._starts and point.ritz.count != self.inertia.most_negatives(point.y):
+        if self._discovery.starts and point.ritz.count != self.inertia.most_negatives(point.y):
             return True
         if self._will_probe_g(point) and self._sweeps < _REFINING_SWEEPS:
             rough = ~accurate_pairs(point, tau)[0]
-            if np.any(rough & (ritz.values[: ritz.count] < -_DEEP * tau)):
+            if np.any(rough & (ritz.values[: ritz.count] < -DEEP * tau)):
                 return True
         restless = ritz.errors[ritz.count :] > ritz.values[ritz.count :] + tau
         return bool(restless.any()) and self._sweeps < _GUARD_SWEEPS
