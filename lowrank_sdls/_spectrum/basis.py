@@ -48,6 +48,10 @@ class Basis:
             out += self._columns.times(self._transform @ coordinates[: self._fixed])
         return out
 
+    def with_fixed(self, coordinates: Array) -> Array:
+        """Orthonormal columns for the span of VC and of the fixed ones."""
+        return self.lift(np.linalg.qr(np.hstack([np.eye(self.size, self._fixed), coordinates]))[0])
+
     def inside(self, block: Array) -> Array:
         """VVᵀB."""
         return self.lift(self.coordinates(block))

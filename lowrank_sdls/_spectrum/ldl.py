@@ -5,6 +5,7 @@ diagonal plus low rank, S + BCBᵀ = L(D + (L⁻¹B) C (L⁻¹B)ᵀ)Lᵀ, so tha
 the one can be done with the other.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,7 +19,7 @@ from .._operators import Split
 from .._operators.parts import SparseParts
 from .._support.deadline import interruptibly
 from .._support.fill import Ordering, for_superlu
-from .._support.linalg import dense
+from .._support.linalg import cross, dense, times
 from .._support.types import EPS, Array, Matrix
 from .skyline import Skyline
 from .triangular import substitute
@@ -175,23 +176,32 @@ class ShiftedSolver:
         rungs = np.log(np.maximum(shifts / self.tau, 1.0)) / np.log(_RUNG)
         return np.asarray(rungs.round().astype(int))
 
-    def pays_for(self, shifts: Array, norm: float, limit: int) -> Array:
-        """The shifts whose factorisation is at hand, or costs less than CG would for them all,
-        in at most `limit` steps each."""
+    def pays_for(self, shifts: Array, norm: float) -> Array:
+        """The shifts whose factorisation is at hand, or costs less than CG would for them all."""
         if not self.ordering.panels:
             return np.ones(shifts.size, bool)
         rungs, steps = self._rungs(shifts), np.sqrt(norm / np.maximum(shifts, self.tau))
-        is_dear = (
-            np.bincount(rungs, np.minimum(steps, limit))[rungs]
-            > _SINGLE * self.parts.sparse.band_cost
-        )
-        return np.asarray(is_dear | np.isin(rungs, list(self._kept)))
+        is_dear = np.bincount(rungs, steps)[rungs] > _SINGLE * self.parts.sparse.band_cost
+        return np.asarray(is_dear | np.isin(rungs, [0, *self._kept]))
 
-    def solve(self, block: Array, shifts: Array) -> Array:
+    def solve(self, block: Array, shifts: Array, aside: Callable[[], Array]) -> Array:
+        """Where S + σI is indefinite, solve with it on the complement of the columns `aside`.
+
+        If they span the negative part, it is definite there, and each solution is a descent.
+        """
         rungs, out = self._rungs(shifts), np.empty(block.shape)
         for rung in np.unique(rungs):
             factors = self._at(int(rung)) if rung else self.first
-            out[:, rungs == rung] = factors.solve(block[:, rungs == rung])
+            own = block[:, rungs == rung]
+            if factors.pivots.min() > 0:
+                out[:, rungs == rung] = factors.solve(own)
+                continue
+            own, fixed = factors.divide(own), factors.divide(aside())
+            fixed /= np.sqrt(np.abs(1 / factors.pivots) @ fixed**2)
+            weighted = fixed / factors.pivots[:, None]
+            weights = np.linalg.lstsq(cross(weighted, fixed), cross(weighted, own))[0]
+            own = own / factors.pivots[:, None] - times(weighted, weights)
+            out[:, rungs == rung] = factors.divide(own, transposed=True)
         return out
 
     def _at(self, rung: int) -> Factors | Skyline:

@@ -44,11 +44,6 @@ def residual_targets(
     return np.asarray(np.maximum(targets, problem.rounding))
 
 
-def cg_limit(sweeps: int) -> int:
-    """Early on y is still moving, and an accurate correction would be wasted."""
-    return int(_FIRST_CG_STEPS * _CG_GROWTH ** min(sweeps, GROWING_SWEEPS))
-
-
 def by_cg(
     point: PartialPoint,
     chosen: Array,
@@ -58,7 +53,8 @@ def by_cg(
     edge: float | None,
 ) -> Array:
     ritz, W = point.ritz, point.problem.shifted(point.y)
-    steps = cg_limit(sweeps)
+    # Early on y is still moving, and an accurate correction would be wasted.
+    steps = int(_FIRST_CG_STEPS * _CG_GROWTH ** min(sweeps, GROWING_SWEEPS))
     single, shared = search.single and sweeps < _FLOAT32_SWEEPS, None
     if (
         edge is not None

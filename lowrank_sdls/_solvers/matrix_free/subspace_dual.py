@@ -7,6 +7,7 @@ to the constraint vectors, X in Schur form meets low-rank constraints exactly at
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from ..._spectrum.ritz import Ritz, davidson
 from ..._support.linalg import column_dots
 from ..._support.types import EPS, Array, Matrix
 from .cluster import ClusterWatch
-from .corrections import DEEP, GROWING_SWEEPS, by_cg, cg_limit, residual_targets
+from .corrections import DEEP, GROWING_SWEEPS, by_cg, residual_targets
 from .count import MOST_BESIDE_A_PROBE, accurate_pairs, settle_count
 from .discovery import Discovery
 from .dual import MatrixFreeDual
@@ -223,9 +224,15 @@ class SubspaceDual(MatrixFreeDual):
             return davidson(diagonal, ritz, chosen, search.tau)
         if solver is None:
             return by_cg(point, chosen, targets, search, self._sweeps, edge)
-        pays = solver.pays_for(-ritz.values[chosen], search.norm, cg_limit(self._sweeps))
+        # A rough pair's eigenvalue lies deeper than its Ritz value. Too small a shift would drown
+        # its correction in the directions that G all but annihilates.
+        shifts = np.maximum(-ritz.values, ritz.errors / 3)[chosen]
+        pays = solver.pays_for(shifts, search.norm) | (self._sweeps >= GROWING_SWEEPS)
         self._has_solved |= bool(pays.any())
-        solved = solver.solve(ritz.residuals[:, chosen[pays]], -ritz.values[chosen[pays]])
+        aside = cache(
+            lambda: self.basis.with_fixed(point.inner.eigenvectors[:, : ritz.values.size])
+        )
+        solved = solver.solve(ritz.residuals[:, chosen[pays]], shifts[pays], aside)
         if pays.all():
             return solved
         return np.hstack([solved, by_cg(point, chosen[~pays], targets, search, self._sweeps, edge)])

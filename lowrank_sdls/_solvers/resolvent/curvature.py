@@ -78,7 +78,8 @@ class Curvature:
         most = min(np.count_nonzero(shares > _HEAVY), 8 * B.shape[1], max(affordable, 200))
         rows = rows[np.argsort(-shares)[:most]]
         slopes, largest = self.slopes[rows], np.empty(rows.size)
-        cores = as_real(at.cores.transpose(1, 2, 0)).reshape(B.shape[1], 2 * at.cores[:, 0].size)
+        k = B.shape[1]
+        cores = as_real(at.cores.transpose(1, 2, 0)).reshape(k, 2 * k * len(at.cores))
 
         def fill(part: slice) -> None:
             block, E = B[rows[part]], at.poles.resolvent(at.W.delta[rows[part]])
