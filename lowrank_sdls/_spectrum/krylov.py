@@ -53,8 +53,8 @@ def conjugate_gradients(
     instead sets a goal for the least residual over the Krylov space, in the system shifted
     `further`. That system's residuals are these, divided by a number that a recurrence gives.
 
-    A `diagonal` D takes the place of both: then D + shifts_j is the preconditioner, and residuals
-    are measured in the norm of its inverse.
+    With a `diagonal` D, the preconditioner is D + shifts_j, and residuals are measured in the norm
+    of its inverse. That cannot be combined with `further` or a `basis`.
     """
     count = rhs.shape[1]
     out = Solved(np.zeros_like(rhs), np.zeros(count, bool), np.zeros(count, bool))

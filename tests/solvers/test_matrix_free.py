@@ -53,7 +53,7 @@ def test_any_mixture_keeps_the_promises(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("floor", "form"), [(1e-5, "strips"), (1e-2, "strips"), (1e-2, "operator")]
+    ("floor", "form"), [(1e-5, "strips"), (2e-4, "strips"), (1e-2, "strips"), (1e-2, "operator")]
 )
 def test_floor_on_a_singular_matrix(floor, form, monkeypatch):
     G, widths, cluster_basis = gram(1200), [], cluster.cluster_basis
@@ -66,7 +66,8 @@ def test_floor_on_a_singular_matrix(floor, form, monkeypatch):
     with treated_as_large("strips"), threadpool_limits(2):
         given = G if form == "strips" else black_box(G)
         result = sdls.solve(given, views(G), floor=floor, method="subspace")
-    assert widths and result.nit <= 16
+    is_cluster = np.count_nonzero(np.linalg.eigvalsh(G.toarray()) < floor) > 3
+    assert (widths or not is_cluster) and result.nit <= 16
     assert_as_dense(result, G, views(G), floor)
 
 

@@ -20,7 +20,7 @@ from lowrank_sdls._solvers.resolvent.dual import ResolventDual
 from lowrank_sdls._spectrum.contour import contour
 from lowrank_sdls._support.threads import own_threads
 
-from ..problems.general import structured_route_first, verdict
+from ..problems.general import large_case, structured_route_first, verdict
 from ..problems.mixed import model_case
 from ..reference import Twin
 from ..reference_methods import broken_methods
@@ -302,3 +302,9 @@ def test_linked_models_agree_with_the_dense_route(wish):
     X = result.X.toarray()
     assert np.linalg.norm(X - dense.X.toarray()) < 2e-3 * dense.distance
     assert np.linalg.eigvalsh(X)[0] > options["floor"] - 1e-7
+
+
+@pytest.mark.slow
+def test_a_model_without_factors():
+    result = (case := large_case(29)).solve()
+    assert result.route == ROUTE and verdict(case, result) == "solved"

@@ -20,6 +20,7 @@ from ..._operators.parts import linked_parts
 from ..._pipeline.negatives import capacity
 from ..._pipeline.solver import Plan, Route, Task, seconds_on_entries
 from ..._spectrum.backends import BACKENDS
+from ..._spectrum.certify import factorable
 from ..._spectrum.eigensolvers import TooManyNegatives, lapack
 from ..._spectrum.primme_backend import primme
 from ..._support.limits import BYTES_PER_PAIR, DENSE_BYTES, FLOPS
@@ -75,12 +76,19 @@ class _MatrixFreeRoute(Route):
             return partial(self._run_within, task, int(most), rival)
 
         plan = task.within_memory(replace(plan, seconds=seconds, against=against))
-        if task.negatives.thorough and count and plan.refusal is None and self.dual is SubspaceDual:
-            # A refusal rests on the bound, and a forecast on the count. In the basis, four
-            # constraint vectors were measured to take about the memory of one pair.
-            likely = min(count, max(task.negatives.in_w, problem.A.rank // 4))
-            return replace(plan, memory=self._memory(problem, likely))
+        if task.negatives.thorough and plan.refusal is None and self.dual is SubspaceDual:
+            return replace(plan, memory=self._forecast(task, count))
         return plan
+
+    def _forecast(self, task: Task, count: int) -> float:
+        """A refusal rests on the bound, and a forecast on the count. In the basis, four constraint
+        vectors were measured to take about the memory of one pair."""
+        problem = task.low_rank
+        likely = count and min(count, max(task.negatives.in_w, problem.A.rank // 4))
+        sparse = factorable(problem.G, problem.psd_tolerance(abs(problem.trace)), problem.memory)
+        return self._memory(problem, likely) + (
+            sparse[1].nbytes if sparse and sparse[1].panels else 0
+        )
 
     def _memory(self, problem: Problem, count: int) -> float:
         n, tall = problem.G.n, 0 if problem.A.is_low_rank else 1
