@@ -14,7 +14,7 @@ from ..._support.types import Array
 from .schur import Lifts
 
 _SHARE = 0.25  # of the objective's allowance
-_OVERLAP = 4  # ‖Σ rrᵀ/ε‖₂ was measured at up to three times its largest term
+_OVERLAP = 4  # an estimate of ‖Σ rrᵀ/ε‖₂ over its largest term; the last check catches a miss
 _FREE_LAGS = 2
 
 
