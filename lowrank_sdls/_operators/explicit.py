@@ -108,6 +108,12 @@ class Sparse(Operator):
         return compact(self.matrix)
 
     @cached_property
+    def triangles(self) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
+        """The strict lower triangle, and the strict upper one from its last row to its first."""
+        lower = sp.csr_array(sp.tril(self.matrix, -1))
+        return compact(lower), compact(sp.csr_array(lower.T)[::-1])
+
+    @cached_property
     def _bands(self) -> list[Matrix]:
         return [self.matrix[start:stop] for start, stop in bands(self.matrix.indptr)]
 

@@ -25,9 +25,10 @@ def _kernel(dtype: np.dtype[Any], index_type: type) -> Any:
         from . import strip_kernels as kernel
 
         one, line = sp.eye_array(1, dtype=dtype, format="csr"), strip(1, dtype)
-        kernel.sparse_rows(
-            *unsigned(one.indptr), one.indices.astype(index_type), one.data, line, line, 0, 1
-        )
+        arrays = *unsigned(one.indptr), one.indices.astype(index_type), one.data
+        kernel.sparse_rows(*arrays, line, line, 0, 1)
+        kernel.sweep(*arrays, one.data, line, False)
+        kernel.by_rows(one.data, line, one.data, line, line, line)
         kernel.project(one.data[None], line, line)
         kernel.expand(one.data[None], line, line)
         kernel.combine(*[line] * 6)

@@ -17,16 +17,16 @@ import numpy as np
 
 from .._operators import Operator
 from .._operators.parts import SparseParts
+from .._operators.preconditioned import Preconditioned, preconditioned
 from .._support.deadline import checkpoint
 from .._support.linalg import column_norms
 from .._support.types import TINY, Array
-from .recurrences import Block, on_blocks
+from .recurrences import Block, System, on_blocks
 
 # An easy spectrum reaches the strict level in a few steps. A cluster at zero costs about
 # √(‖A‖/τ) steps for each digit, so a long run settles for the lenient one.
 _STRICT_MISS, _LENIENT_MISS, _PATIENCE = 1e-9, 1e-3, 400
 _STRIP_STARTS = 8  # one strip
-_UNEVEN, _LEAST = 2, 1e-3  # of the median; a tiny diagonal entry need not mean a tiny row
 
 
 class Solved(NamedTuple):
@@ -38,23 +38,19 @@ class Solved(NamedTuple):
 
 
 def conjugate_gradients(
-    operator: Operator,
+    operator: System,
     rhs: Array,
     shifts: Array,
     goal: Array | Callable[[int], float],
     steps: int,
     further: float = 0.0,
     basis: Array | None = None,
-    diagonal: Array | None = None,
 ) -> Solved:
     """Solve (A + shifts_j I) x_j = rhs_j, on the complement of any orthonormal `basis`.
 
     `goal` holds the residual norm to reach in each column. A function of the step number
     instead sets a goal for the least residual over the Krylov space, in the system shifted
     `further`. That system's residuals are these, divided by a number that a recurrence gives.
-
-    With a `diagonal` D, the preconditioner is D + shifts_j, and residuals are measured in the norm
-    of its inverse. That cannot be combined with `further` or a `basis`.
     """
     count = rhs.shape[1]
     out = Solved(np.zeros_like(rhs), np.zeros(count, bool), np.zeros(count, bool))
@@ -62,10 +58,7 @@ def conjugate_gradients(
     def run(block: Block, part: slice) -> None:
         live, start = np.arange(count)[part], rhs[:, part]
         x, r, p, product = map(block.new, (out.columns[:, part], start, start, start))
-        scaling = [] if diagonal is None else [block.new(_inverse(diagonal, shifts[part], rhs))]
-        for inverse in scaling:
-            p *= inverse
-        squares = block.dots(r, p)
+        squares = block.dots(r, r)
         history = 1 / np.maximum(squares, TINY)  # Σ ‖r_k‖⁻²
         negative = np.zeros(live.size, bool)
         divisor, trend = np.ones(live.size), np.zeros(live.size)
@@ -83,39 +76,23 @@ def conjugate_gradients(
                 out.converged[live[reached & ~negative]] = out.indefinite[live[negative]] = True
                 scalars: tuple[Array, ...] = live, squares, history, divisor, trend
                 live, squares, history, divisor, trend = (array[~ended] for array in scalars)
-                x, r, p, product, *scaling = block.keep(~ended, x, r, p, product, *scaling)
+                x, r, p, product = block.keep(~ended, x, r, p, product)
             if not live.size:
                 break
             checkpoint()
-            block.multiply(p, product)
-            curvature = block.add_and_dot(shifts[live], p, product, p)
+            curvature = block.curvatures(shifts[live], p, product)
             negative = curvature <= 0
             length = np.divide(squares, curvature, out=np.zeros_like(squares), where=~negative)
             block.combine(length, p, 1.0, x)
-            previous, squares, z = squares, block.add_and_dot(-length, product, r, r), r
-            for inverse in scaling:
-                squares = block.dots(r, z := np.multiply(r, inverse, out=product))
+            previous, squares = squares, block.add_and_dot(-length, product, r, r)
             trend += further * divisor
             divisor += length * trend
             trend *= squares / previous
             history += divisor**2 / np.maximum(squares, 1e-200)
-            block.combine(1.0 * ~negative, z, np.where(negative, 1.0, squares / previous), p)
+            block.combine(1.0 * ~negative, r, np.where(negative, 1.0, squares / previous), p)
 
     on_blocks(run, operator, rhs, basis)
     return out
-
-
-def _inverse(diagonal: Array, shifts: Array, like: Array) -> Array:
-    return np.asarray(1 / (diagonal.astype(like.dtype)[:, None] + shifts.astype(like.dtype)))
-
-
-def preconditioner(operator: Operator) -> Array | None:
-    """The sizes of the diagonal entries, if they are at hand and differ enough to matter."""
-    if not (operator.is_sparse or operator.is_dense):
-        return None
-    sizes = np.abs(operator.diagonal())
-    typical = float(np.median(sizes))
-    return np.maximum(sizes, _LEAST * typical) if sizes.max() > _UNEVEN * typical > 0 else None
 
 
 class Probe(NamedTuple):
@@ -157,24 +134,30 @@ def probe(
 def probe_at_random(
     operator: Operator, tau: float, starts: Array, goal: Callable[[int], float], steps: int
 ) -> Probe:
-    """From standard normal `starts`. A + τI is scaled to a unit diagonal, which keeps its signs."""
-    if (diagonal := preconditioner(operator)) is not None:
-        starts = starts * np.sqrt(diagonal + tau).astype(starts.dtype)[:, None]
-    return probe_from(operator, tau, starts, goal, steps, diagonal=diagonal)
+    """From `starts` that are standard normal for A + τI as it is preconditioned."""
+    return probe_preconditioned(preconditioned(operator, tau, starts.dtype), starts, goal, steps)
+
+
+def probe_preconditioned(
+    form: Preconditioned, starts: Array, goal: Callable[[int], float], steps: int
+) -> Probe:
+    """`starts` and `goal` are in the new variables, and the directions in the old."""
+    directions, clear = probe_from(form.system, 0.0, starts, goal, steps)
+    directions = form.outward(directions).astype(float)
+    return Probe(directions / column_norms(directions), clear)
 
 
 def probe_from(
-    operator: Operator,
+    operator: System,
     tau: float,
     starts: Array,
     goal: Callable[[int], float],
     steps: int,
     further: float = 0.0,
-    diagonal: Array | None = None,
 ) -> Probe:
     """`clear` if no start has a component of `goal` on an eigenvector below −tau − further."""
     shifts = np.full(starts.shape[1], tau)
-    solved = conjugate_gradients(operator, starts, shifts, goal, steps, further, None, diagonal)
+    solved = conjugate_gradients(operator, starts, shifts, goal, steps, further)
     found = solved.columns[:, solved.indefinite].astype(float)
     return Probe(found / column_norms(found), bool(solved.converged.all()))
 

@@ -1,18 +1,23 @@
 """The vector work of a recurrence on a block: in plain NumPy, or compiled on strips."""
 
 from collections.abc import Callable
-from typing import Protocol, TypeVar
+from functools import partial
+from typing import Generic, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from .._operators import Operator
-from .._operators.parts import SparseParts, StripOperator
+from .._operators.on_strips import OnStrips, StripOperator
+from .._operators.parts import SparseParts
+from .._operators.preconditioned import GaussSeidel
 from .._operators.strips import strip, strip_of, strips_in
 from .._support.linalg import chunks, column_dots, cross, times
 from .._support.threads import parallel_map, workers
 from .._support.types import Array
 
 R = TypeVar("R")
+S = TypeVar("S", bound=OnStrips)
+System: TypeAlias = Operator | GaussSeidel
 
 _WIDEST = 128  # columns; more only take more memory, unless each product is a pass over remote data
 
@@ -23,6 +28,11 @@ class Block(Protocol):
     def new(self, columns: Array) -> Array: ...
 
     def multiply(self, x: Array, out: Array) -> None: ...
+
+    def curvatures(self, shifts: Array, x: Array, out: Array) -> Array:
+        """out = (A + shifts)·x, with one shift for each column; and the column dots of the two."""
+        self.multiply(x, out)
+        return self.add_and_dot(shifts, x, out, x)
 
     def combine(self, a: Array | float, x: Array, b: Array | float, y: Array) -> None:
         """y = a·x + b·y, with one number for all columns or one for each."""
@@ -39,22 +49,27 @@ class Block(Protocol):
 
 
 def on_blocks(
-    run: Callable[[Block, slice], R], operator: Operator, start: Array, basis: Array | None = None
+    run: Callable[[Block, slice], R], system: System, start: Array, basis: Array | None = None
 ) -> list[R]:
     """Run a recurrence on slices of the columns of `start`, with `basis` projected out."""
-    apart = SparseParts.for_strips(operator, start.dtype) if start.size else None
-    if apart is None:
+    make: Callable[[Array, bool], Block]
+    if isinstance(system, GaussSeidel):
+        assert basis is None, "a projection does not commute with the sweeps"
+        make = partial(_SweptStrip, system)
+    elif start.size and (apart := SparseParts.for_strips(system, start.dtype)):
+        make = partial(_Strip, StripOperator(apart, basis))
+    else:
         count = start.shape[1]
-        parts = [slice(0, count)] if operator.is_data or not count else chunks(count, 1, _WIDEST)
-        return [run(PlainBlock(operator, basis), part) for part in parts]
-    fused, parts = StripOperator(apart, basis), strips_in(start)
+        parts = [slice(0, count)] if system.is_data or not count else chunks(count, 1, _WIDEST)
+        return [run(PlainBlock(system, basis), part) for part in parts]
+    parts = strips_in(start)
     # The last strip is usually the slowest. If it would leave a thread idle, all work on its rows.
     alone = [parts.pop()] if len(parts) % workers() else []
-    shared = parallel_map(lambda part: run(_Strip(fused, start[:, part], False), part), parts[::-1])
-    return [*shared[::-1], *(run(_Strip(fused, start[:, part], True), part) for part in alone)]
+    shared = parallel_map(lambda part: run(make(start[:, part], False), part), parts[::-1])
+    return [*shared[::-1], *(run(make(start[:, part], True), part) for part in alone)]
 
 
-class PlainBlock:
+class PlainBlock(Block):
     def __init__(self, operator: Operator, basis: Array | None) -> None:
         self._operator, self._basis = operator, basis
 
@@ -85,18 +100,15 @@ class PlainBlock:
         return [np.compress(kept, block, axis=1) for block in blocks]
 
 
-class _Strip:
+class _Strips(Block, Generic[S]):
     """Columns that have ended stay in the strip, as zeros."""
 
-    def __init__(self, operator: StripOperator, start: Array, alone: bool) -> None:
+    def __init__(self, operator: S, start: Array, alone: bool) -> None:
         self._operator, self._live, self._alone = operator, np.arange(start.shape[1]), alone
         self._a, self._b, self._dots = (strip(1, start.dtype) for _ in range(3))
 
     def new(self, columns: Array) -> Array:
         return strip_of(columns[self._operator.order])
-
-    def multiply(self, x: Array, out: Array) -> None:
-        self._operator.multiply(x, out, self._live.size, alone=self._alone)
 
     def combine(self, a: Array | float, x: Array, b: Array | float, y: Array) -> None:
         self._pass(a, x, b, y, y)
@@ -120,3 +132,24 @@ class _Strip:
     def keep(self, kept: Array, *blocks: Array) -> list[Array]:
         self._live, self._a[:], self._b[:] = self._live[kept], 0, 0
         return list(blocks)
+
+
+class _Strip(_Strips[StripOperator]):
+    def multiply(self, x: Array, out: Array) -> None:
+        self._operator.multiply(x, out, self._live.size, alone=self._alone)
+
+
+class _SweptStrip(_Strips[GaussSeidel]):
+    """A shift belongs to the matrix itself, and so goes between the sweeps."""
+
+    def __init__(self, operator: GaussSeidel, start: Array, alone: bool) -> None:
+        super().__init__(operator, start, alone)
+        self._shifts, self._spare = strip(1, start.dtype), strip(len(start), start.dtype)
+
+    def multiply(self, x: Array, out: Array) -> None:
+        self._operator.multiply(x, out, self._live.size, self._shifts, self._spare, self._alone)
+
+    def curvatures(self, shifts: Array, x: Array, out: Array) -> Array:
+        self._shifts[0, self._live] = shifts
+        self.multiply(x, out)
+        return self.dots(x, out)

@@ -5,10 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from .._operators import Operator
+from .._operators import Factored, Operator, add
+from .._operators.parts import SparseParts
+from .._operators.preconditioned import GaussSeidel
 from .._support.linalg import chunks, column_norms, cross, times
 from .._support.types import TINY, Array
 from .krylov import conjugate_gradients
+
+# Tuned for the least time on the sparse problems in benchmarks/. Neither affects a promise.
+_FEW_STEPS = 15  # of CG; a run no longer than this does not repay the set-up of the sweeps
+_RAISED = 0.3  # of the diagonal along a Ritz vector, which is where its value is moved
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +89,25 @@ def _corrections(
     steps: int,
     single: bool,
 ) -> Array:
-    basis = ritz.vectors
+    basis, shifts, out = ritz.vectors, np.maximum(-values, 0.0), np.empty(rhs.shape)
     if single and (rough := operator.single()) is not None:
         operator, rhs, basis = rough, rhs.astype(np.float32), basis.astype(np.float32)
-    shifts = np.maximum(-values, 0.0)
-    return deflated_solve(operator, basis, rhs, shifts, reduction, steps).astype(float)
+    is_plain = np.ones(shifts.size, bool)
+    if steps > _FEW_STEPS and SparseParts.for_strips(operator, rhs.dtype):
+        # Sweeps do not commute with a projection, so the Ritz values are moved up instead. A shift
+        # as large as the diagonal leaves nothing for a preconditioner to do.
+        typical = np.abs(operator.diagonal()) @ basis**2
+        shallow = shifts < np.median(typical)
+        raised = Factored.weighted(basis, _RAISED * typical + ritz.errors - ritz.values)
+        if shallow.any() and (form := GaussSeidel.of(add(operator, raised), rhs.dtype)):
+            is_plain, start = ~shallow, form.inward(rhs[:, shallow])
+            goal = reduction[shallow] * column_norms(start)
+            solved = conjugate_gradients(form, start, shifts[shallow], goal, steps)
+            out[:, shallow] = form.outward(solved.columns)
+    if is_plain.any():
+        own = rhs[:, is_plain], shifts[is_plain], reduction[is_plain]
+        out[:, is_plain] = deflated_solve(operator, basis, *own, steps)
+    return out
 
 
 def davidson(diagonal: Array, ritz: Ritz, chosen: Array, least: float) -> Array:

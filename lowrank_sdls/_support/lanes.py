@@ -21,6 +21,11 @@ def compiled(function: Callable[..., None]) -> Any:
         return numba.njit(nogil=True)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """For a part that several kernels share."""
+    return numba.njit(inline="always")(function)
+
+
 class _Row(numba.types.Type):  # type: ignore[misc]
     def __init__(self, dtype: Any, count: int) -> None:
         self.dtype, self.count = dtype, count

@@ -16,6 +16,7 @@ from ..._core.problem import Problem
 from ..._core.warm_start import ProbeRecord, signature
 from ..._operators import Factored, Operator, add, compress
 from ..._operators.parts import SparseParts
+from ..._operators.preconditioned import preconditioned
 from ..._spectrum.certify import (
     BY_EIGENVALUES,
     BY_INERTIA,
@@ -25,7 +26,7 @@ from ..._spectrum.certify import (
     countable,
     negative_inertia,
 )
-from ..._spectrum.krylov import longest_probe, preconditioner, probe_from
+from ..._spectrum.krylov import longest_probe, probe_preconditioned
 from ..._spectrum.ldl import ShiftedSolver, divided
 from ..._support.limits import FORMABLE, MOST_FACTORS
 from ..._support.linalg import Columns
@@ -279,11 +280,9 @@ def _search_missing(
         return None
     starts = B @ np.linalg.svd(B.T @ known)[0][:, known.shape[1] :]
     shift = 1.95 * candidate.tau  # τ is half of what is promised
-    goal = np.sqrt((shift - level) / max(missing, 1))
-    if (diagonal := preconditioner(candidate.X)) is not None:
-        goal /= np.sqrt(diagonal.max() + shift)  # no unit vector shrinks by more in the scaling
-    steps = longest_probe(len(B))
-    found = probe_from(candidate.X, shift, starts, lambda _: goal, steps, diagonal=diagonal)
+    form = preconditioned(candidate.X, shift, float)
+    goal = np.sqrt((shift - level) / max(missing, 1)) / form.stretch
+    found = probe_preconditioned(form, form.inward(starts), lambda _: goal, longest_probe(len(B)))
     if found.directions.size:
         return found.directions
     return evidence if found.clear else None
