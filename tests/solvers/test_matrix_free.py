@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 import lowrank_sdls as sdls
 from lowrank_sdls._operators import Diag, Factored, Sparse, add, watch
 from lowrank_sdls._operators.external import BlackBox
-from lowrank_sdls._solvers.matrix_free import cluster
+from lowrank_sdls._solvers.matrix_free import cluster, cluster_watch
 from lowrank_sdls._spectrum.basis import Basis
 from lowrank_sdls._spectrum.eigensolvers import Search
 from lowrank_sdls._spectrum.krylov import conjugate_gradients, probe
@@ -45,6 +45,18 @@ def assert_as_dense(result, G, constraint, floor):
     assert np.linalg.eigvalsh(X)[0] >= floor * (1 - 1e-6) - 1e-13
 
 
+def results_of(name, monkeypatch):
+    """What one way of gathering a cluster returns, call by call."""
+    results, gather = [], getattr(cluster, name)
+
+    def noted(*arguments):
+        results.append(gather(*arguments))
+        return results[-1]
+
+    monkeypatch.setattr(cluster_watch, name, noted)
+    return results
+
+
 @pytest.mark.parametrize("seed", range(40))
 def test_any_mixture_keeps_the_promises(seed):
     case = sparse_case(seed)
@@ -56,18 +68,12 @@ def test_any_mixture_keeps_the_promises(seed):
     ("floor", "form"), [(1e-5, "strips"), (2e-4, "strips"), (1e-2, "strips"), (1e-2, "operator")]
 )
 def test_floor_on_a_singular_matrix(floor, form, monkeypatch):
-    G, widths, cluster_basis = gram(1200), [], cluster.cluster_basis
-
-    def noted(*arguments):
-        widths.append((basis := cluster_basis(*arguments)).shape[1])
-        return basis
-
-    monkeypatch.setattr(cluster, "cluster_basis", noted)
+    G, filtered = gram(1200), results_of("by_filtering", monkeypatch)
     with treated_as_large("strips"), threadpool_limits(2):
         given = G if form == "strips" else black_box(G)
         result = sdls.solve(given, views(G), floor=floor, method="subspace")
     is_cluster = np.count_nonzero(np.linalg.eigvalsh(G.toarray()) < floor) > 3
-    assert (widths or not is_cluster) and result.nit <= 16
+    assert (filtered or not is_cluster) and result.nit <= 16
     assert_as_dense(result, G, views(G), floor)
 
 
@@ -83,6 +89,19 @@ def test_kept_variances_that_push_a_cluster_below_zero(seed, form):
     with treated_as_large("strips"), threadpool_limits(2):
         result = sdls.solve(G if form == "strips" else black_box(G), wishes, method="subspace")
     assert result.nit <= 22
+    assert_as_dense(result, G, wishes, 0.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rise", [1.7, 1.8])
+def test_a_cluster_in_one_region_comes_from_its_block(rise, monkeypatch):
+    n, blocks = 1500, results_of("in_few_rows", monkeypatch)
+    G = 0.95 * np.exp(-np.abs(np.arange(n)[:, None] - np.arange(n)) / 12) + 0.05 * np.eye(n)
+    region = 1.0 * (np.arange(n) < 150)
+    wishes = [sdls.Variance(region, equal=rise, relative=True), sdls.Diagonal(equal=1.0)]
+    with treated_as_large("strips"):
+        result = sdls.solve(black_box(G), wishes, method="subspace")
+    assert result.success and any(blocks)
     assert_as_dense(result, G, wishes, 0.0)
 
 
@@ -109,9 +128,9 @@ def test_a_cluster_under_a_few_large_eigenvalues_is_found_in_few_products():
     Q, products = np.linalg.qr(rng.standard_normal((1200, 1200)))[0], []
     W = watch(BlackBox(black_box(Q * values @ Q.T)), products.append)
     search = Search(300, 1e-6, 1000, False, rng)
-    found, costs = cluster.Cluster(-1e-3, 2e-3, 310, 30, 1.0), []
+    found, costs = cluster.Cluster(-1e-3, 2e-3, 310, 30, 1.0, 2e-3), []
     for shoulder in (1.0, 300.0):
-        V = cluster.cluster_basis(W, found._replace(shoulder=shoulder), search)
+        V = cluster.by_filtering(W, found._replace(shoulder=shoulder), search)
         assert_allclose(np.linalg.eigvalsh(V.T @ Q * values @ Q.T @ V)[:10], values[:10], atol=2e-5)
         costs.append(sum(products) - sum(costs))
     assert costs[0] < costs[1] / 3

@@ -25,7 +25,7 @@ from ..._spectrum.eigensolvers import (
 from ..._spectrum.ritz import Ritz, davidson
 from ..._support.linalg import column_dots
 from ..._support.types import EPS, Array, Matrix
-from .cluster import ClusterWatch
+from .cluster_watch import ClusterWatch
 from .corrections import DEEP, GROWING_SWEEPS, by_cg, residual_targets
 from .count import MOST_BESIDE_A_PROBE, accurate_pairs, settle_count
 from .discovery import Discovery
@@ -248,6 +248,7 @@ class SubspaceDual(MatrixFreeDual):
             return False
         self.basis.restart(point.inner.eigenvectors[:, : point.ritz.values.size])
         self._grow(cluster)
+        self.search = replace(self.search, recount=lambda: 0)  # the cluster has been measured
         self._sweeps, self._discovery.starts = max(self._sweeps, GROWING_SWEEPS - 2), 0
         self.inertia.may_be_psd = self._discovery.may_factorise = False
         return True
