@@ -16,6 +16,7 @@ from .._support.types import EPS, Array, Matrix
 from .base import Operator, Storage
 from .bins import Bins, as_complex, as_real, real_part
 from .explicit import stored
+from .sparse_rows import SparseRows, has_sparse_rows
 
 _FEW = 4  # entries in a column of the frame, whose pairs cost less than its complex products
 
@@ -27,6 +28,14 @@ def between_rows(
     first, second = pairs
     if not (first.size and (k := factor.shape[1])):
         return np.zeros(first.size)
+
+    def both(d: Array) -> Array:
+        return as_real(1 / ((d[:, :1] - poles) * (d[:, 1:] - poles)))
+
+    d = np.column_stack([shifts[first], shifts[second]])
+    if has_sparse_rows(factor, first):
+        rows = SparseRows.of(factor[first], np.arange(first.size), d, other=factor[second])
+        return rows.forms(both, real_part(cores))
     flat = real_part(cores).reshape(-1, k * k)
     down, across = np.triu_indices(k)
     halves = np.where(down == across, 0.5, 1.0) * flat[:, down * k + across]  # M is symmetric
@@ -36,8 +45,7 @@ def between_rows(
         products = np.empty((down.size, a.shape[1]))
         for i, start in enumerate(np.flatnonzero(down == across)):
             np.add(a[i] * b[i:], b[i] * a[i:], out=products[start : start + k - i])
-        both = 1 / ((shifts[first[part], None] - poles) * (shifts[second[part], None] - poles))
-        return column_dots(as_real(both).T, halves @ products)
+        return column_dots(both(d[part]).T, halves @ products)
 
     return np.concatenate(parallel_map(entries, list(chunks(first.size, down.size, 2**22))))
 
@@ -89,9 +97,12 @@ class Resolvents(Operator):
         links = sp.triu(abs(picked) @ abs(picked).T, 1, format="coo")
         with own_threads():
             rows = occurring(self.shifts.size, picked.indices)
-            forms = (self._bins if rows.size == self.shifts.size else self._binned(rows)).forms(
-                lambda d: as_real(self._resolvent(d) ** 2), real_part(self.cores)
-            )
+            sums: Bins | SparseRows
+            if has_sparse_rows(self.factor, rows):
+                sums = SparseRows.of(self.factor, rows, self.shifts)
+            else:
+                sums = self._bins if rows.size == self.shifts.size else self._binned(rows)
+            forms = sums.forms(lambda d: as_real(self._resolvent(d) ** 2), real_part(self.cores))
             links.data = between_rows(
                 self.shifts, self.factor, self.poles, self.cores, links.coords
             )

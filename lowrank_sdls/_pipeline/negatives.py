@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from .._core.problem import Problem
 from .._operators import Diag, Operator, add
+from .._operators.parts import linked_parts
 from .._spectrum.certify import factorable
 from .._spectrum.estimates import (
     SpectrumEstimate,
@@ -93,6 +94,8 @@ def count_negatives(W: Operator, problem: Problem, thorough: bool = True) -> int
     n, tau = W.n, problem.psd_tolerance(abs(problem.trace))
     if (W.rank() or 0) <= min(n // 4, MOST_PAIRS) and (split := W.split()) is not None:
         return count_in_split(split, tau)
+    if (linked := linked_parts(W)) and linked.rest.columns.count <= min(n // 4, MOST_PAIRS):
+        return count_in_split(linked.rotated()[1], tau)
     sparse = factorable(W, tau, problem.memory)
     is_thin = sparse is not None and sparse[0].rest.columns.count <= MOST_PAIRS
     is_thin &= thorough or not (sparse and sparse[1].panels)

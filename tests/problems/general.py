@@ -15,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import lowrank_sdls as sdls
 from lowrank_sdls._api import job
+from lowrank_sdls._operators import sparse_rows
 from lowrank_sdls._pipeline import solver as base
 from lowrank_sdls._solvers.pattern import solver as pattern_route
 
@@ -174,10 +175,12 @@ class Case:
 
     def solve(self, **overrides):
         small = 0 if self.as_large else pattern_route.SMALL_PATTERN
+        saving = 0 if self.by_structure and len(self.twin.G) % 3 else sparse_rows._SAVING
         with (
             warnings.catch_warnings(),
             mock.patch.object(pattern_route, "SMALL_PATTERN", small),
             structured_route_first() if self.by_structure else nullcontext(),
+            mock.patch.object(sparse_rows, "_SAVING", saving),
         ):
             warnings.simplefilter("ignore", sdls.ConvergenceWarning)
             warnings.simplefilter("ignore", sdls.InputWarning)

@@ -15,6 +15,7 @@ from lowrank_sdls._api.job import read_call, solver_for
 from lowrank_sdls._api.solve import with_defaults
 from lowrank_sdls._core.dense_dual import DenseDual
 from lowrank_sdls._operators.bins import Bins
+from lowrank_sdls._operators.sparse_rows import SparseRows, has_sparse_rows
 from lowrank_sdls._pipeline import negatives
 from lowrank_sdls._solvers.resolvent.dual import ResolventDual
 from lowrank_sdls._spectrum.contour import contour
@@ -70,6 +71,28 @@ def test_binned_sums_match_plain_ones(n):
         check(bins.against(functions, x), "if,ia,ib->fab", x, B)
         check(bins.forms(functions, M), "if,ia,fab,ib->i", B, M, B)
         check(bins.times(functions, M), "if,fab,ib->ia", M, B)
+
+
+@pytest.mark.parametrize("full", [0, 3])
+@pytest.mark.parametrize("n", [2, 40, 40_000])
+def test_sums_over_sparse_rows_match_plain_ones(n, full):
+    rng, k = np.random.default_rng(0), 60
+    shares = rng.permutation(np.r_[np.ones(full), 0.0, np.full(k - full - 1, 0.02)])
+    B, other = rng.normal(size=(2, n, k)) * (rng.random((2, n, k)) < shares)
+    d, w, M = rng.normal(size=n), rng.normal(size=n), rng.normal(size=(2, k, k))
+    rows, is_used = np.arange(1, n), np.arange(n) > 0
+
+    def functions(d):
+        return np.column_stack([np.sin(d), d**2])
+
+    f, symmetric = functions(d) * is_used[:, None], (M + M.mT) / 2
+    with own_threads():
+        alone, paired = (SparseRows.of(B, rows, d, other=x) for x in (None, other))
+        assert_allclose(alone.gram(functions, w), (f.T * w)[:, None] * B.T @ B, atol=1e-9)
+        for sums, right in ((alone, B), (paired, other)):
+            forms = np.sum(B @ symmetric * right, axis=2)
+            assert_allclose(sums.forms(functions, M), np.sum(f.T * forms, axis=0), atol=1e-11)
+    assert has_sparse_rows(B, rows) and not has_sparse_rows(B + 1, rows)
 
 
 def kinds_of_constraint():

@@ -21,6 +21,7 @@ import scipy.sparse as sp
 from ..._core.hessian import RotatedConstraints
 from ..._core.quadratic_model import Hessian, Overlap
 from ..._operators.bins import Bins, as_complex, as_real, real_part
+from ..._operators.sparse_rows import SparseRows
 from ..._spectrum.contour import divided_differences, positive_side
 from ..._support.linalg import chunks, cross
 from ..._support.orthonormal import whitening
@@ -52,8 +53,8 @@ class Curvature:
         self.at, self.layout, self._cancellation = at, at.layout, cancellation
 
     @cached_property
-    def _bins(self) -> Bins:
-        return self.at.poles.moving_bins(self.at.W, _ERROR, np.float32)
+    def _moving(self) -> Bins | SparseRows:
+        return self.at.poles.moving_rows(self.at.W, _ERROR, np.float32)
 
     @cached_property
     def slopes(self) -> Array:
@@ -65,7 +66,7 @@ class Curvature:
     def _own(self) -> Array:
         """The part of dX_ii that is a multiple of D_ii."""
         at, matrices = self.at, real_part(2 * self.at.weights * self.at.cores)
-        cubes = self._bins.forms(lambda d: as_real(at.poles.resolvent(d) ** 3), matrices)
+        cubes = self._moving.forms(lambda d: as_real(at.poles.resolvent(d) ** 3), matrices)
         return self.slopes + cubes
 
     @cached_property
@@ -147,7 +148,7 @@ class Curvature:
         diagonal, block, core = layout.adjoint(h / size)
         block, own = W.rotation.T @ block @ W.rotation, layout.columns_of_vectors
         diagonal, on_pairs = diagonal @ W.turned.squares, diagonal @ W.turned.products
-        sums = self._bins.gram(self._squares, diagonal)
+        sums = self._moving.gram(self._squares, diagonal)
         N, plain = as_complex(sums[:-1]), sums[-1]
         if block.size:
             E, rows, flat = self._block_rows
@@ -163,7 +164,7 @@ class Curvature:
             return np.asarray(np.sum(rule.weights[part] * (T.mT @ moved @ T), axis=0).real)
 
         between = plain[own, own] - sum(for_each_pole(for_poles, len(N), core.size))
-        diagonal = self._own * diagonal + self._bins.forms(self._squares, real_part(change, core))
+        diagonal = self._own * diagonal + self._moving.forms(self._squares, real_part(change, core))
         diagonal = W.turned.squares @ diagonal + W.turned.products @ (self._on_pairs * on_pairs)
         if block.size:
             left = rows @ change + 2 * rule.weights * E * (pushed @ rule.cores)

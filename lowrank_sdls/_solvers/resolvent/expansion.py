@@ -22,6 +22,7 @@ from ..._operators import Diag, Factored, Operator, Split, add
 from ..._operators.bins import Bins, as_complex, as_real, real_part
 from ..._operators.explicit import stored
 from ..._operators.resolvents import Resolvents, between_rows
+from ..._operators.sparse_rows import SparseRows, has_sparse_rows
 from ..._spectrum.contour import Contour, positive_side
 from ..._spectrum.estimates import count_in_split
 from ..._support.linalg import chunks, symmetrized, unit_vectors
@@ -60,16 +61,11 @@ class Poles:
         """E² for each pole, then the constant."""
         return np.column_stack([as_real(self.resolvent(d) ** 2), np.ones(d.size)])
 
-    def moving_bins(self, W: Shifted, error: float, dtype: type = float) -> Bins:
-        return Bins.of(
-            W.factor,
-            self.layout.moving,
-            W.delta,
-            2 * np.sqrt(self.mu),
-            error,
-            2 * self.count,
-            dtype,
-        )
+    def moving_rows(self, W: Shifted, error: float, dtype: type = float) -> Bins | SparseRows:
+        rows, epsilon = self.layout.moving, 2 * np.sqrt(self.mu)
+        if has_sparse_rows(W.factor, rows):
+            return SparseRows.of(W.factor, rows, W.delta)
+        return Bins.of(W.factor, rows, W.delta, epsilon, error, 2 * self.count, dtype)
 
     @property
     def count(self) -> int:
@@ -91,8 +87,8 @@ class Expansion:
         self.poles, self.W, self.layout, self.mu = poles, W, poles.layout, poles.mu
         layout, own = self.layout, self.layout.columns_of_vectors
         self.weights = poles.contour.weights[:, None, None]
-        bins = poles.moving_bins(W, poles.error)
-        sums = bins.gram(poles.functions)
+        moving = poles.moving_rows(W, poles.error)
+        sums = moving.gram(poles.functions)
         if layout.constant.size:
             sums += poles.constant.plain
         if layout.block.size:
@@ -110,9 +106,7 @@ class Expansion:
         self._on_core = float((poles.contour.weights @ traces).real)
         del K
         matrices = real_part(-self.weights * self.cores, W.core)
-        self._forms = bins.forms(
-            poles.squares, matrices
-        )  # the diagonal of X − φ(Δ), where it moves
+        self._forms = moving.forms(poles.squares, matrices)  # the diagonal of X − φ(Δ) there
 
     @cached_property
     def block_rows(self) -> Array:
