@@ -29,16 +29,15 @@ def frobenius(operator: Operator, rtol: float) -> float:
     n, terms = operator.n, [_stored(term) for term in operator.terms()]
     factored = [term for term in terms if isinstance(term, Factored)]
     rest = add(Diag(np.zeros(n)), *(term for term in terms if not isinstance(term, Factored)))
-    stored = rest.tosparse()
     width = sum(term.factor.shape[1] for term in factored)
-    if stored is None or (factored and n <= max(FORMABLE, width)):
-        return float(
-            swept(operator)[0] if rest.is_external else np.linalg.norm(operator.assembled())
-        )
+    if rest.is_external:
+        return swept(operator)[0]
+    if (factored and n <= max(FORMABLE, width)) or (own := _square(rest)) is None:
+        return float(np.linalg.norm(operator.assembled()))
     split = Split(
         np.zeros(n), *(tuple(getattr(t, k) for t in factored) for k in ("factor", "core"))
     )
-    core, gram, own = split.core, split.columns.gram(), float(stored.data @ stored.data)
+    core, gram = split.core, split.columns.gram()
     product, lengths = core @ gram, np.sqrt(gram.diagonal())
     square = own + np.sum(product * product.T)
     if own:
@@ -46,9 +45,22 @@ def frobenius(operator: Operator, rtol: float) -> float:
     cancels = 100 * EPS * (own + np.sum((core * lengths * lengths[:, None]) ** 2)) > rtol * square
     if cancels and factored and not own:
         return float(np.linalg.norm(compress(n, factored)[1]))
+    if cancels and rest.is_dense:
+        return float(np.linalg.norm(operator.assembled()))
     if cancels and factored and n <= _SWEPT:
         return swept(operator)[0]
     return float(np.sqrt(max(square, 0.0)))
+
+
+def _square(rest: Operator) -> float | None:
+    """The squared norm of stored terms, unless it would take an n×n array to add them up."""
+    if (sparse := rest.tosparse()) is not None:
+        return float(sparse.data @ sparse.data)
+    term, *others = (term for term in rest.terms() if not isinstance(term, Diag))
+    if others or not term.is_dense or (norm := term.frobenius_norm()) is None:
+        return None
+    square = norm**2 - float(np.sum(term.diagonal() ** 2)) + float(np.sum(rest.diagonal() ** 2))
+    return square if square >= norm**2 / 2 else None  # or else the diagonals cancel
 
 
 def _stored(term: Operator) -> Operator:

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.problem import Solution
-from .._operators import Dense, Diag, Factored, Operator, Resolvents, add, merged
+from .._operators import Dense, Diag, Operator, Resolvents, add, merged
+from .._operators.rescaling import scaling_change
 from .._presolve.standard_form import StandardForm
-from .._support.linalg import side_by_side
 from .._support.types import TINY, Array
 from .call import Call
 
@@ -80,7 +80,7 @@ def _with_diagonal(call: Call, draft: Draft, floor: Operator, target: Array) -> 
     factors = np.where(have > TINY, np.sqrt(want / np.maximum(have, TINY)), 0.0)
     S = sp.diags_array(factors)
     missing = Diag(np.where(have > TINY, 0.0, want))
-    rest = add(_scaling_change(floor, factors).negated(), missing)
+    rest = add(scaling_change(floor, factors).negated(), missing)
     base = merged(draft.base.congruent(S), rest)
     added = tuple(term.congruent(S) for term in draft.added)
     scaled = replace(draft, base=base, added=added, diagonal=target)
@@ -91,26 +91,9 @@ def _with_diagonal(call: Call, draft: Draft, floor: Operator, target: Array) -> 
     elif call.G.is_external or draft.is_implicit:
         scaled = replace(scaled, unscaled=draft.values)
     else:
-        moved = _scaling_change(call.given.operator, factors)
+        moved = scaling_change(call.given.operator, factors)
         scaled = replace(scaled, change=add(moved, draft.change.congruent(S), rest))
     others = np.delete(np.arange(A.m), lone)
     values = np.empty(A.m)
     values[lone], values[others] = scale * target[rows], A.take(others).measure(scaled.operator)
     return replace(scaled, values=values)
-
-
-def _scaling_change(operator: Operator, factors: Array) -> Operator:
-    """SMS − M for S = diag(factors), in a form whose terms are as small as S − I."""
-    changes: list[Operator] = [Diag(np.zeros(operator.n))]
-    for term in operator.terms():
-        if isinstance(term, Factored):
-            moved, C = sp.diags_array(factors - 1) @ term.factor, sp.csr_array(term.core)
-            core = sp.block_array([[None, C], [C, C]], format="csr")
-            changes.append(Factored(side_by_side([term.factor, moved]), core))
-        elif isinstance(term, Dense):
-            change = np.outer(factors, factors)
-            change -= 1
-            changes.append(Dense(np.multiply(change, term.array, out=change)))
-        else:
-            changes.append(merged(term.congruent(sp.diags_array(factors)), term.negated()))
-    return add(*changes)

@@ -21,6 +21,8 @@ from lowrank_sdls._operators import (
     strips,
     watch,
 )
+from lowrank_sdls._operators.norms import frobenius
+from lowrank_sdls._operators.rescaling import scaling_change
 from lowrank_sdls._support import linalg
 from lowrank_sdls._support.orthonormal import span
 from lowrank_sdls._support.threads import own_threads
@@ -48,6 +50,7 @@ def operators():
     yield "sum", add(Diag(d), Factored(F, core)), np.diag(d) + F @ core @ F.T
     yield "black box", BlackBox(black_box(S)), S
     yield "scaled", BlackBox(black_box(S)).congruent(sp.diags_array(d)), S * np.outer(d, d)
+    yield "rescaling", scaling_change(Dense(S), d), S * np.outer(d, d) - S
     poles, cores = np.array([1j, -2 + 3j]), np.array([core * (1 + 2j), core @ core * 1j])
     sums = sum(
         (F / np.c_[d - z]) @ M @ (F / np.c_[d - z]).T for z, M in zip(poles, cores, strict=True)
@@ -107,6 +110,18 @@ def test_structure_spares_products(operator, twin):
     counted = []
     watch(operator, counted.append).diagonal()
     assert sum(counted) == (N if operator.is_black_box else 0)
+
+
+@pytest.mark.parametrize("cancelling", ["nothing", "diagonal", "factors"])
+def test_norm_of_a_large_dense_sum_keeps_its_digits(cancelling):
+    rng, n = np.random.default_rng(0), 1100
+    S, d, F = symmetric(rng, n), rng.normal(size=n), rng.normal(size=(n, 3))
+    if cancelling == "diagonal":
+        S, d = S + 1e9 * np.eye(n), d - 1e9
+    if cancelling == "factors":
+        S, d = 1e-8 * S - F @ F.T, 1e-8 * d
+    found = frobenius(add(Dense(S), Diag(d), Factored.weighted(F)), 1e-8)
+    assert found == pytest.approx(np.linalg.norm(S + np.diag(d) + F @ F.T), rel=1e-7)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
