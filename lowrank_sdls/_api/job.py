@@ -119,10 +119,9 @@ def _revised(last: Attempt) -> Task | None:
 
 def _if_free(answer: Answer, call: Call, rounds: int) -> Answer:
     """With free variances the problem is not convex, so less is proved."""
-    free = call.constraints.free
-    if rounds == _MOST_ROUNDS or (
-        free and free.log_t is not None and answer.status is Status.INFEASIBLE
-    ):
+    if (free := call.constraints.free) is None:
+        return answer
+    if rounds == _MOST_ROUNDS or (free.log_t is not None and answer.status is Status.INFEASIBLE):
         message = (
             "No X was found that has these correlations with free variances, though there may be "
             "one. Loosen them, or give their variances targets."
@@ -131,7 +130,7 @@ def _if_free(answer: Answer, call: Call, rounds: int) -> Answer:
         return replace(
             answer, status=Status.STALLED, message=message + detail, evidence=UNVERIFIED, bound=0.0
         )
-    if free and free.log_t is not None and answer.status is Status.CONVERGED:
+    if free.log_t is not None and answer.status is Status.CONVERGED:
         return replace(
             answer, message=f"{answer.message} With free variances, the optimum is a local one."
         )

@@ -52,4 +52,5 @@ def _eigenpairs(operator: Operator) -> tuple[Array, Array]:
     if 8 * MOST_RANK * np.mean(column_dots(twice, twice)) < 1:
         raise RankTooHigh
     level = max(_NEGLIGIBLE * size, 3 * product_rounding(operator, rng))
-    return eigenpairs_above(operator, level, current_limit(), MOST_RANK)
+    remedy = "Give this constraint by its factors, as LowRank, or raise max_memory."
+    return eigenpairs_above(operator, level, current_limit(), remedy, MOST_RANK)

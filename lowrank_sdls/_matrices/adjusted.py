@@ -162,7 +162,8 @@ class AdjustedMatrix(StructuredMatrix):
         if self._is_implicit:
             level = _DROPPED * float(np.median(np.abs(self._operator.diagonal()) / scale**2))
             scaled = add(*self._added).congruent(unscale)
-            factors, weights = eigenpairs_above(scaled, level, self._limit)
+            remedy = "X @ w, X.diagonal(), X.entries() and X.block() need no factors."
+            factors, weights = eigenpairs_above(scaled, level, self._limit, remedy)
         elif self._sum_is_faithful:
             terms = [t for one in self._added if isinstance(t := one.congruent(unscale), Factored)]
             factors, weights = compress(n, terms)

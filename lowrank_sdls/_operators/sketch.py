@@ -24,7 +24,7 @@ class RankTooHigh(Exception):
 
 
 def eigenpairs_above(
-    operator: Operator, level: float, memory: float, most: float = np.inf
+    operator: Operator, level: float, memory: float, remedy: str = "", most: float = np.inf
 ) -> tuple[Array, Array]:
     """Orthonormal F and weights w, with F diag(w) Fᵀ within about `level` of the operator.
 
@@ -41,7 +41,6 @@ def eigenpairs_above(
 
     size = 0
     while size < n:
-        remedy = "X @ w, X.diagonal(), X.entries() and X.block() need no factors."
         width = min(max(_FIRST_BLOCK, size), _BLOCK, n - size)
         require(16.0 * n * (size + 4 * width), memory, "Writing a matrix out in factors", remedy)
         sample = operator.matmat(rng.standard_normal((n, width)))

@@ -6,11 +6,12 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import lowrank_sdls as sdls
+from lowrank_sdls._api import job
 from lowrank_sdls._input import constraint_set
 from lowrank_sdls._support import fill
 
 
-def capped(n=450, count=150):
+def capped(market=1.2, n=450, count=150):
     """Raising the market pushes some books over caps that they met in G."""
     rng = np.random.default_rng(0)
     G = sdls.FactorModel(rng.normal(0.5, 0.3, (n, 3)), rng.uniform(0.5, 1, n))
@@ -18,7 +19,7 @@ def capped(n=450, count=150):
     caps = np.where(np.arange(count) < 5, 1 - 1e-3, rng.uniform(1.05, 3, count))
     return G, [
         sdls.Variance(books, upper=caps, relative=True),
-        sdls.Variance(np.ones(n), equal=1.12, relative=True),
+        sdls.Variance(np.ones(n), equal=market, relative=True),
     ]
 
 
@@ -27,7 +28,7 @@ def capped(n=450, count=150):
     [{}, {"weights": "inverse"}, {"keep_loadings": True}, {"method": "newton"}, {"floor": 0.3}],
 )
 def test_a_working_set_gives_the_same_answer(options, monkeypatch):
-    G, views = capped()
+    G, views = capped(1.12 if "keep_loadings" in options else 1.2)  # the loadings allow less
     result = sdls.solve(G, views, **options)
     monkeypatch.setattr(constraint_set, "_FEW_VECTORS", 10**6)
     whole = sdls.solve(G, views, **options)
@@ -38,6 +39,13 @@ def test_a_working_set_gives_the_same_answer(options, monkeypatch):
     assert_allclose(
         summary.multiplier, whole.summary().multiplier, atol=1e-2 * np.abs(summary.multiplier).max()
     )
+
+
+@pytest.mark.filterwarnings("ignore::lowrank_sdls.ConvergenceWarning")
+def test_a_working_set_that_runs_out_of_rounds_names_the_broken_bound(monkeypatch):
+    monkeypatch.setattr(job, "_MOST_ROUNDS", 1)
+    result = sdls.solve(*capped())
+    assert not result.success and "Variance #" in result.message
 
 
 def test_slack_books_cost_no_memory_for_their_square():
