@@ -21,7 +21,7 @@ _RUN, _SAMPLED = 2**14, 1000  # rows
 _MOST_HELD = 2**26  # products; they take more memory than the rows themselves
 
 
-class _Piece(NamedTuple):
+class _SumPiece(NamedTuple):
     """For some rows, their terms in the sum over `pairs` of columns, given as flat indices."""
 
     rows: Array | slice
@@ -40,13 +40,13 @@ def has_sparse_rows(factor: Array, rows: Array) -> bool:
 class SparseRows:
     d: Array
     width: int
-    runs: list[tuple[Array, list[_Piece]]]
+    runs: list[tuple[Array, list[_SumPiece]]]
 
     @classmethod
     def of(cls, factor: Array, rows: Array, d: Array, other: Array | None = None) -> "SparseRows":
         """With an `other` factor, bbᵀ stands for the symmetric part of the two rows' product."""
 
-        def run(part: slice) -> tuple[Array, list[_Piece]]:
+        def run(part: slice) -> tuple[Array, list[_SumPiece]]:
             left = factor[rows[part]]
             return rows[part], _pieces(left, left if other is None else other[rows[part]])
 
@@ -57,7 +57,7 @@ class SparseRows:
     def gram(self, functions: Functions, weights: Array | None = None) -> Array:
         """Σ_i f(d_i) w_i b_i b_iᵀ for each function f."""
 
-        def work(run: tuple[Array, list[_Piece]]) -> list[tuple[Array, Array]]:
+        def work(run: tuple[Array, list[_SumPiece]]) -> list[tuple[Array, Array]]:
             rows, pieces = run
             values = functions(self.d[rows])
             values = values if weights is None else values * weights[rows, None]
@@ -76,7 +76,7 @@ class SparseRows:
         both = np.add(matrices.transpose(1, 2, 0), matrices.transpose(2, 1, 0), order="C")
         both = both.reshape(self.width**2, len(matrices))
 
-        def work(run: tuple[Array, list[_Piece]]) -> None:
+        def work(run: tuple[Array, list[_SumPiece]]) -> None:
             rows, pieces = run
             values = functions(self.d[rows])
             for piece in pieces:
@@ -87,7 +87,7 @@ class SparseRows:
         return out
 
 
-def _pieces(left: Array, right: Array) -> list[_Piece]:
+def _pieces(left: Array, right: Array) -> list[_SumPiece]:
     """Each pair of columns once, and squares halved. A pair goes with its sparser column."""
 
     def products(rows: Array | slice, a: Array, b: Array) -> Array:
@@ -105,6 +105,6 @@ def _pieces(left: Array, right: Array) -> list[_Piece]:
     for place, j in enumerate(order[counts[order] <= _FULL * len(left)]):
         rows = np.flatnonzero(is_nonzero[:, j])
         others = order[place:][is_nonzero[rows].any(axis=0)[order[place:]]]
-        pieces.append(_Piece(rows, j * k + others, products(rows, np.array([j]), others)))
+        pieces.append(_SumPiece(rows, j * k + others, products(rows, np.array([j]), others)))
     a, b = order[len(pieces) :][np.array(np.triu_indices(k - len(pieces)))]
-    return [*pieces, _Piece(slice(None), a * k + b, products(slice(None), a, b))]
+    return [*pieces, _SumPiece(slice(None), a * k + b, products(slice(None), a, b))]

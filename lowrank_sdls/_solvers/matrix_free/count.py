@@ -120,10 +120,9 @@ class Candidate:
         """A matrix that is above −τ only if X is, and has no cluster where X's pairs are."""
         problem, point, ritz = self.problem, self.point, self.point.ritz
         height = abs(problem.trace) / problem.G.n or problem.norm
-        known = np.append(point.exact, np.zeros(ritz.values.size - ritz.count, bool))
-        needed = 4 * ritz.errors**2 @ known / self.notice
+        needed = 4 * ritz.errors**2 @ point.known / self.notice
         if point.lifts is None and (point.has_cancelled or needed > problem.norm):
-            return add(self.X, Factored.weighted(ritz.vectors[:, known], height))
+            return add(self.X, Factored.weighted(ritz.vectors[:, point.known], height))
         return point.deflated(min(max(height, needed), problem.norm))
 
     def vectors(self, chosen: Array) -> Array:

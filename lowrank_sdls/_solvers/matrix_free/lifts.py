@@ -15,7 +15,7 @@ from .schur import Lifts
 
 _SHARE = 0.25  # of the objective's allowance
 _OVERLAP = 4  # an estimate of ‖Σ rrᵀ/ε‖₂ over its largest term; the last check catches a miss
-_FREE_LAGS = 2
+_FREE_LAGS = 2  # y may follow new lifts for a sweep or two; each further one shrinks them tenfold
 
 
 def allows_lifts(problem: Problem) -> bool:
@@ -37,7 +37,7 @@ class Lifter:
         """X could not bear the residuals of its plain pairs."""
         self._trust /= 10
 
-    def least(self, point: Point, pairs: int) -> float:
+    def _least(self, point: Point, pairs: int) -> float:
         """The lift of a zero eigenvalue."""
         problem = self._problem
         least = np.sqrt(_SHARE * 2 * problem.allowance(point.bound(problem.box)) / max(pairs, 1))
@@ -45,7 +45,7 @@ class Lifter:
 
     def in_cluster(self, point: Point, ritz: Ritz, edge: float) -> Lifts:
         """The eigenvalues outside the basis lie above `edge`."""
-        least = self.least(point, ritz.count)
+        least = self._least(point, ritz.count)
         heights = np.maximum(_even(least, ritz), ritz.values)
         return Lifts(heights, self._bearable(heights, edge))
 
@@ -54,7 +54,7 @@ class Lifter:
         it is tiny: a residual has little of itself at the low end of the spectrum."""
         problem, box = self._problem, self._problem.box
         typical, allowed = abs(problem.trace) / problem.G.n, MARGIN * problem.rtol / 2
-        heights = np.minimum(_even(self.least(point, ritz.count), ritz), problem.rtol * typical)
+        heights = np.minimum(_even(self._least(point, ritz.count), ritz), problem.rtol * typical)
         heights[ritz.count :] = 0.0
         met = box.clip(box.relieved(point.y, point.values))
         heights *= allowed / max(box.worst_violation(met + self.excess(ritz, heights)), allowed)

@@ -50,6 +50,11 @@ class PartialPoint(Point):
         """Whether W and the root dwarf their sum."""
         return False
 
+    @property
+    def known(self) -> Array:
+        """`exact`, for every pair. A guard is never an eigenpair of X."""
+        return np.pad(self.exact, (0, self.ritz.values.size - self.ritz.count))
+
     def solution(self) -> Solution:
         correction = add(self.problem.A.adjoint(-self.y), Factored.weighted(self.root))
         return Solution(correction, None, self.is_singular)
@@ -60,8 +65,7 @@ class PartialPoint(Point):
         Off the pairs, this has no more than the Schur complement of the pairs in X. So X has no
         eigenvalue below any negative level that this has none below.
         """
-        ritz, W = self.ritz, self.problem.shifted(self.y)
-        known = np.append(self.exact, np.zeros(ritz.values.size - ritz.count, bool))
+        ritz, known, W = self.ritz, self.known, self.problem.shifted(self.y)
         if self.lifts is None:
             weights = (height * known - ritz.values)[: ritz.count]
             return add(W, Factored.weighted(ritz.vectors[:, : ritz.count], weights))
