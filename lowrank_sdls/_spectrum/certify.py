@@ -23,6 +23,7 @@ _STEP = 5  # products, of which a step of a probe costs as much
 _LOOK, _LOOK_FACTORS = 32, 600
 """Products in a short look, which find an eigenvalue a few hundredths of the spectrum's width below
 zero; and the factors for which a count costs as much."""
+_OVERLOOKED = 1e-3  # a count that is blurred by no more than this still sees further than they do
 
 
 class Evidence(NamedTuple):
@@ -148,10 +149,11 @@ def countable(operator: Operator, tau: float) -> Split | None:
     return split if split.columns.count <= min(max(operator.n // 2, 50), MOST_FACTORS) else None
 
 
-def negative_inertia(split: Split, tau: float) -> Array | None:
+def negative_inertia(split: Split, tau: float, overlooked: float = 0.0) -> Array | None:
     """One column c for each negative eigenvalue of E + BCBᵀ, where E = D + τ.
 
-    The vectors E⁻¹Bc span a negative subspace. None means that rounding could hide one.
+    The vectors E⁻¹Bc span a negative subspace. None means that rounding could hide one, and
+    that it exceeds `overlooked` as a share of E.
     With K = BᵀE⁻¹B = HHᵀ, the matrix is congruent to I + HᵀCH padded by an identity.
     """
     shifted = split.diagonal + tau
@@ -167,7 +169,7 @@ def negative_inertia(split: Split, tau: float) -> Array | None:
     moved = column_norms(size[:, None] * weighted) ** 2 / np.maximum(np.abs(values), 1.0)
     rounding = 8 * EPS * (squares.max(initial=1.0) * moved + np.abs(values).max(initial=1.0))
     negative = 1 + values < -rounding
-    if np.any(~negative & (1 + values < rounding)):
+    if np.any(~negative & (1 + values < rounding) & (rounding > overlooked)):
         return None
     return np.asarray(weighted[:, negative])
 
@@ -186,7 +188,7 @@ def shows_negative(operator: Operator, sizes: Array, rng: np.random.Generator) -
     split = None if operator.is_external else countable(operator, 0.0)
     scale = 1 / np.sqrt(sizes)[:, None]
     if split is not None and split.columns.count <= _LOOK_FACTORS and split.diagonal.min() > 0:
-        found = negative_inertia(split, 0.0)
+        found = negative_inertia(split, 0.0, _OVERLOOKED)
         if found is not None and not found.size:
             return False
         if found is not None:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import lowrank_sdls as sdls
 from lowrank_sdls._operators import BlackBox, Dense, Diag, Factored, add, watch
 from lowrank_sdls._spectrum.backends import BACKENDS
-from lowrank_sdls._spectrum.certify import Evidence, certify
+from lowrank_sdls._spectrum.certify import Evidence, certify, negative_inertia, shows_negative
 from lowrank_sdls._spectrum.eigensolvers import Search, TooManyNegatives, negative_part
 from lowrank_sdls._spectrum.estimates import estimate_spectrum
 from lowrank_sdls._spectrum.krylov import probe_from
@@ -122,3 +122,14 @@ def test_spectrum_estimate():
     found = estimate_spectrum(Diag(np.linspace(-1, 3, 20_000)), 1e-9, rng, 60)
     assert found.at_least <= 5000 and found.negatives == pytest.approx(5000, rel=0.1)
     assert estimate_spectrum(Diag(np.linspace(0, 1, 20_000) ** 4), 1e-9, rng, 60).negatives == 0
+
+
+@pytest.mark.parametrize("least", [0.0, -1e-3])
+def test_a_short_look_counts_where_rounding_blurs_only_the_zeros(least):
+    """The eigenvalues are `least`, zero and one, from terms that cancel to five digits."""
+    Q, products = np.linalg.qr(np.random.default_rng(0).normal(size=(N, 2)))[0], []
+    terms = Factored.weighted(Q, 1e5), Factored.weighted(Q, np.array([least, 0.0]) - 1 - 1e5)
+    X = watch(add(Diag(np.ones(N)), *terms), products.append)
+    assert negative_inertia(X.split(), 0.0) is None
+    assert shows_negative(X, np.ones(N), np.random.default_rng(1)) == (least < 0)
+    assert sum(products) == (least < 0)
