@@ -50,25 +50,11 @@ class DualAscent(Iteration):
         self.maxiter, self._polish, self._restarts = method.maxiter, polish, 0
         self._point: Point | None = None
         self._evidence: Evidence | None = None
-        self._follow(self._first_points(start))
+        self._follow(_first_points(method, dual, start))
 
     def _follow(self, points: Iterator[Point]) -> None:
         self._points = enumerate(points)
         self._detector = StallDetector(self._problem, self._method.patience)
-
-    def _first_points(self, start: Array | None) -> Iterator[Point]:
-        """From a warm start, unless its bound is worse than a cold start's is sure to be."""
-        problem, points = self._problem, self._method.iterate(self._dual, start)
-        if start is not None:
-            first = next(points)
-            bound = first.bound(problem.box)
-            doubt = first.noise + first.gap + problem.allowance(bound)
-            if bound + doubt < problem.bound_without_cone(self._dual.cold_start):
-                points = self._method.iterate(self._dual, None)
-            else:
-                yield first
-            del first
-        yield from points
 
     def step(self) -> Progress | None:
         problem, last = self._problem, self._point
@@ -126,6 +112,21 @@ class DualAscent(Iteration):
             warm_start=self._dual.warm_start(point),
             note=note,
         )
+
+
+def _first_points(method: Method, dual: Dual, start: Array | None) -> Iterator[Point]:
+    """From a warm start, unless its bound is worse than a cold start's is sure to be."""
+    problem, points = dual.problem, method.iterate(dual, start)
+    if start is not None:
+        first = next(points)
+        bound = first.bound(problem.box)
+        doubt = first.noise + first.gap + problem.allowance(bound)
+        if bound + doubt < problem.bound_without_cone(dual.cold_start):
+            points = method.iterate(dual, None)
+        else:
+            yield first
+        del first
+    yield from points
 
 
 def converge(method: Method, dual: Dual, start: Array | None, goal: float, most: int = 0) -> Point:

@@ -11,7 +11,7 @@ steps converge at a rate that improves as ε shrinks, whatever zeros H has.
 Where H is zero, the optimum may not be unique.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from dataclasses import replace
 
 import numpy as np
@@ -120,7 +120,7 @@ class _ProximalPoint(Iteration):
         self._objective = self._loss = self._violation = 0.0
         self._records = self._newton_steps()
 
-    def _newton_steps(self) -> Iterator[Progress]:
+    def _newton_steps(self) -> Generator[Progress, None, None]:
         steps, problem, m = self._steps, self._steps.problem, self._y.size
         epsilon = float(np.median(steps.weights)) if steps.weights.size else 1.0
         y = np.concatenate([self._y, np.zeros(steps.weights.size)])
@@ -163,6 +163,7 @@ class _ProximalPoint(Iteration):
         return Status.CONVERGED if np.linalg.eigvalsh(self._X)[0] > problem.rounding else None
 
     def outcome(self, status: Status) -> Outcome:
+        self._records.close()  # it refers to this object, and would keep its arrays in memory
         unit, X = self._steps.unit, self._X
         return Outcome(
             status=status,

@@ -161,15 +161,19 @@ class Sparse(Operator):
         order = reverse_cuthill_mckee(self.matrix, symmetric_mode=True)
         return order, envelope(self.matrix, order)
 
-    @cached_property
+    @property
     def local(self) -> tuple[Array | slice, "Sparse"]:
         """An order that keeps a row's neighbours near it in memory, and the matrix in it."""
+        return self._reordered or (slice(None), self)
+
+    @cached_property
+    def _reordered(self) -> tuple[Array, "Sparse"] | None:
         order, reach = self._banded
         if (
             reach.mean() > self.n / 8
             or 2 * reach.mean() > envelope(self.matrix, np.arange(self.n)).mean()
         ):
-            return slice(None), self
+            return None
         return order, Sparse(sp.csr_array(self.matrix[order][:, order]).sorted_indices())
 
     @cached_property

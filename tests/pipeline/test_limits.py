@@ -1,6 +1,7 @@
 """Limits on time and memory hold on every route, and a lack of memory is no verdict."""
 
 import contextlib
+import gc
 import subprocess
 import sys
 import threading
@@ -15,6 +16,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import lowrank_sdls as sdls
 from lowrank_sdls._core.monitor import Monitor
+from lowrank_sdls._operators import Operator
 from lowrank_sdls._pipeline import audit
 from lowrank_sdls._spectrum import ldl
 from lowrank_sdls._support import fill, memory, threads
@@ -48,6 +50,25 @@ def test_memory_is_predicted_and_kept(name):
         assert (
             peak_of(partial(sdls.solve, G, constraints, **options, max_memory=limit)) < 1.25 * limit
         )
+
+
+@quietly
+@pytest.mark.parametrize("name", ROUTES)
+def test_memory_is_released_without_the_cycle_collector(name):
+    G, constraints, options = problem_for(name, 0.3)
+
+    def operators():
+        return sum(issubclass(type(one), Operator) for one in gc.get_objects())
+
+    gc.collect()
+    gc.disable()
+    try:
+        sdls.solve(G, constraints, **options, maxiter=3)
+        left = operators()
+        gc.collect()
+        assert left == operators()
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize("options", [{"keep_pattern": True}, {}])
