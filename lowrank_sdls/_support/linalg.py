@@ -77,13 +77,25 @@ def column_norms(block: Matrix) -> Array:
 def pair_dots(left: Matrix, right: Matrix, rows: Array, cols: Array) -> Array:
     """The entries (rows, cols) of left @ right.T."""
     if sp.issparse(left) and sp.issparse(right):
-        return column_dots(sp.csr_array(left)[rows].T, sp.csr_array(right)[cols].T)
+        return _sparse_pair_dots(sp.csr_array(left), sp.csr_array(right), rows, cols)
     left, right = dense(left), dense(right)
     if 40 * rows.size > len(left) * len(right):  # a product is that much faster than a gather
         return np.asarray((left @ right.T)[rows, cols])
     out = np.empty(rows.size, np.result_type(left, right))
     for part in chunks(rows.size, left.shape[1]):
         out[part] = np.einsum("ij,ij->i", left[rows[part]], right[cols[part]])
+    return out
+
+
+def _sparse_pair_dots(left: Matrix, right: Matrix, rows: Array, cols: Array) -> Array:
+    """By a product if the pairs nearly fill a block. A gather copies two rows for each pair."""
+    i, j = occurring(left.shape[0], rows), occurring(right.shape[0], cols)
+    if 4 * rows.size > i.size * j.size:
+        return dense(left[i] @ right[j].T)[np.searchsorted(i, rows), np.searchsorted(j, cols)]
+    out = np.empty(rows.size, np.result_type(left.dtype, right.dtype))
+    longest = sum(int(np.diff(one.indptr).max(initial=0)) for one in (left, right))
+    for part in chunks(rows.size, longest, 8 * _CHUNK):
+        out[part] = column_dots(left[rows[part]].T, right[cols[part]].T)
     return out
 
 

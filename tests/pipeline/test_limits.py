@@ -83,6 +83,16 @@ def test_a_refusal_does_not_make_g_dense(options):
     assert peak_of(refused) < 50e6
 
 
+@pytest.mark.parametrize("share", [1.0, 0.2])
+def test_entries_of_sparse_data_do_not_copy_a_column_each(share):
+    rng = np.random.default_rng(0)
+    data = sp.random_array((1000, 400), density=0.5, rng=rng, format="csr")
+    G, (rows, cols) = sdls.SampleCovariance(data), np.nonzero(rng.random((400, 400)) < share)
+    found = []
+    assert peak_of(lambda: found.append(G.entries(rows, cols))) < 200e6
+    assert np.allclose(found[0], np.cov(data.toarray().T)[rows, cols], rtol=0, atol=1e-14)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="needs ulimit -v")
 def test_the_default_heeds_ulimit():
     code = (
