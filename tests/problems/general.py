@@ -173,14 +173,19 @@ class Case:
         """Whether the library knows G by its products alone."""
         return self.twin.notes.get("G", "").startswith(("scipy", "pylops", "sparse samples"))
 
+    def summing(self):
+        """Direct sums over the poles, in most structured cases. X's methods need the same setting
+        as its solve, or the audit would have measured the rounding of other sums than theirs."""
+        saving = 0 if self.by_structure and len(self.twin.G) % 3 else sparse_rows._SAVING
+        return mock.patch.object(sparse_rows, "_SAVING", saving)
+
     def solve(self, **overrides):
         small = 0 if self.as_large else pattern_route.SMALL_PATTERN
-        saving = 0 if self.by_structure and len(self.twin.G) % 3 else sparse_rows._SAVING
         with (
             warnings.catch_warnings(),
             mock.patch.object(pattern_route, "SMALL_PATTERN", small),
             structured_route_first() if self.by_structure else nullcontext(),
-            mock.patch.object(sparse_rows, "_SAVING", saving),
+            self.summing(),
         ):
             warnings.simplefilter("ignore", sdls.ConvergenceWarning)
             warnings.simplefilter("ignore", sdls.InputWarning)
@@ -315,7 +320,8 @@ def verdict(case, result):
     gap = 1e-2 if case.as_large and not case.options.get("rtol") else None
     broken = broken_promises(twin, result, rtol, optimum, gap)
     broken += broken_at_own_scale(twin, result, rtol, rtol**0.5 if case.opaque else rtol, gap)
-    return "; ".join(broken or broken_methods(twin, result.X, rtol)) or "solved"
+    with case.summing():
+        return "; ".join(broken or broken_methods(twin, result.X, rtol)) or "solved"
 
 
 def _without_null_vector(twin, result, y):
