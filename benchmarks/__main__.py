@@ -12,6 +12,7 @@ from . import (
     ratios,
     rivals,
     sparse,
+    spectra,
     stress,
     updates,
     views,
@@ -21,6 +22,7 @@ from .problems import REFERENCE
 
 TABLES = {
     "everyday": everyday.table,
+    "spectra": spectra.table,
     "ratios": ratios.against_kernels,
     "updates": updates.table,
     "sparse": sparse.table,
@@ -41,10 +43,11 @@ TABLES = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"any of {', '.join(TABLES)}; all by default")
-    parser.add_argument("--seed", type=int, default=0, help="for the everyday jobs")
+    parser.add_argument("--seed", type=int, default=0, help="for the everyday jobs and the spectra")
     arguments = parser.parse_args()
     chosen = arguments.tables or list(TABLES)
     TABLES["everyday"] = partial(everyday.table, arguments.seed)
+    TABLES["spectra"] = partial(spectra.table, arguments.seed)
     if unknown := set(chosen) - set(TABLES):
         parser.error(f"no such table: {', '.join(unknown)}")
     print(machine())

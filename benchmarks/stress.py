@@ -11,6 +11,7 @@ from tests.problems.mixed import mixed_case, model_case
 from tests.problems.patterns import pattern_case
 from tests.problems.soft import soft_case
 from tests.problems.sparse import sparse_case
+from tests.problems.spectra import spectrum_case
 from tests.problems.updates import update_case
 from tests.problems.views import view_case
 
@@ -20,6 +21,7 @@ FAMILIES = {
     "models": (model_case, 1500),
     "patterns": (pattern_case, 1500),
     "sparse": (sparse_case, 1000),
+    "spectra": (spectrum_case, 1000),
     "forms": (form_case, 1500),
     "views": (view_case, 1000),
     "large": (large_case, 300),

@@ -14,7 +14,7 @@ from .._operators.base import Scaled
 from .._pipeline.answer import Answer
 from .._pipeline.call import Call
 from .._results.result import Result
-from .._spectrum.certify import Evidence, certify, has_cholesky
+from .._spectrum.check import Budget, check_psd, has_cholesky
 from .._spectrum.lanczos import growing_runs
 from .._support.limits import FORMABLE
 from .._support.threads import own_threads
@@ -123,8 +123,7 @@ def _is_conditioned(X: Operator, call: Call) -> bool:
     if X.n <= FORMABLE:
         return has_cholesky(X, -least * (1 + 1e-9))
     above = add(X, Diag(np.full(X.n, -least * (1 + _WINDOW / 5))))
-    verdict = certify(above, least * _WINDOW / 5, options.rng, options.memory)
-    return isinstance(verdict, Evidence) and verdict.level != "unverified"
+    return check_psd(above, least * _WINDOW / 5, options.rng, Budget(options.memory)).is_psd
 
 
 def _remarked(result: Result, sentence: str) -> Result:

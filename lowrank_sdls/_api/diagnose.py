@@ -6,22 +6,23 @@ from typing import Any
 import numpy as np
 
 from .._input.options import read_memory
-from .._operators import Operator
+from .._operators import Diag, Operator
 from .._pipeline.call import Call
 from .._pipeline.negatives import count_negatives
 from .._pipeline.solver import Task
 from .._presolve.findings import Contradiction
 from .._reading.labels import listed
-from .._spectrum.estimates import estimate_spectrum, least_ritz_vector
+from .._spectrum.basis import Basis
+from .._spectrum.block_lanczos import lanczos_steps_on
 from .._support.eigen import graded_eigh
 from .._support.limits import SMALL
 from .._support.memory import format_bytes, limited
-from .._support.types import EPS
+from .._support.types import EPS, Array
 from .conditioning import first_floor, with_floor
 from .job import read_call, solver_for
 from .solve import with_defaults
 
-_LANCZOS_STEPS = 200
+_LANCZOS_STEPS, _LANCZOS_BYTES = 200, 1e9
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,7 +37,7 @@ class Diagnosis:
     least_eigenvalue : float
         Of G − floor, after weighting. Unless `exact`, it is an estimate from above.
     negative_eigenvalues : int
-        How many are negative. Unless `exact`, it is an estimate.
+        How many are negative. Unless `exact`, there may be more, but not fewer.
     exact : bool
     route : str or None
         The route that `solve` would take, or None if it would refuse.
@@ -59,12 +60,12 @@ class Diagnosis:
     variables: tuple[Any, ...] = ()
 
     def __repr__(self) -> str:
-        about = "" if self.exact else "about "
+        about, at_least = ("", "") if self.exact else ("about ", "at least ")
         where = f", mostly on {listed(self.variables, 10)}" * bool(self.variables)
         return (
             f"{self.n:,} × {self.n:,}, {self.structure}\n"
             f"least eigenvalue: {about}{self.least_eigenvalue:.6g}{where}\n"
-            f"negative eigenvalues: {about}{self.negative_eigenvalues:,}\n"
+            f"negative eigenvalues: {at_least}{self.negative_eigenvalues:,}\n"
             f"route: {self.route or 'none fits'} ({self.reason})\n"
             f"memory: about {format_bytes(self.memory)}"
         )
@@ -96,8 +97,8 @@ def _diagnosis(call: Call) -> Diagnosis:
     except Contradiction as error:
         raise ValueError(f"{call.constraints.describe(error.indices)}: {error.why}") from None
     n, structure = call.G.n, _structure(task.solver.inner.given.operator)
-    least, negatives = (_exactly if n <= SMALL else _roughly)(task.form.unprojected, task)
-    variables = _carriers(task.form.unprojected, call) if negatives else ()
+    least, negatives, vector = (_exactly if n <= SMALL else _roughly)(task.form.unprojected, task)
+    variables = _carriers(vector, call) if negatives else ()
     route, reason = None if plan.refusal else plan.route, plan.refusal or plan.reason
     return Diagnosis(
         n,
@@ -112,11 +113,7 @@ def _diagnosis(call: Call) -> Diagnosis:
     )
 
 
-def _carriers(G: Operator, call: Call) -> tuple[Any, ...]:
-    if G.n <= SMALL:
-        vector = np.linalg.eigh(G.toarray())[1][:, 0]
-    else:
-        vector = least_ritz_vector(G, call.options.rng, _LANCZOS_STEPS)
+def _carriers(vector: Array, call: Call) -> tuple[Any, ...]:
     order = np.argsort(-(shares := vector**2 / (vector @ vector)), kind="stable")[:10]
     order, labels = (
         order[: np.searchsorted(np.cumsum(shares[order]), 0.9) + 1],
@@ -125,28 +122,30 @@ def _carriers(G: Operator, call: Call) -> tuple[Any, ...]:
     return tuple((order if labels is None else labels[order]).tolist())
 
 
-def _exactly(G: Operator, task: Task) -> tuple[float, int]:
-    """The least eigenvalue, and how many are negative beyond each variable's own rounding."""
+def _exactly(G: Operator, task: Task) -> tuple[float, int, Array]:
+    """The least eigenvalue; how many are negative beyond each variable's own rounding; and the
+    least one's eigenvector."""
     array, problem = G.toarray(), task.problem
     if problem.sizes is None:
-        values = np.linalg.eigvalsh(array)
-        return float(values[0]), int(np.count_nonzero(values < -problem.rounding))
-    values, vectors = graded_eigh(array, problem.sizes)
-    rounding = 16 * G.n * EPS * (problem.sizes @ vectors**2)
-    return float(values[0]), int(np.count_nonzero(values < -rounding))
+        (values, vectors), rounding = np.linalg.eigh(array), np.array(problem.rounding)
+    else:
+        values, vectors = graded_eigh(array, problem.sizes)
+        rounding = 16 * G.n * EPS * (problem.sizes @ vectors**2)
+    return float(values[0]), int(np.count_nonzero(values < -rounding)), vectors[:, 0]
 
 
-def _roughly(G: Operator, task: Task) -> tuple[float, int]:
-    """The same, with the count that the route was chosen by."""
-    problem = task.problem
-    negatives = task.negatives.in_g if G is problem.G else count_negatives(G, problem)
+def _roughly(G: Operator, task: Task) -> tuple[float, int, Array]:
+    """The same from a run of Lanczos. The count is exact, or else the best lower bound."""
+    problem, basis = task.problem, Basis(G)
+    count = task.negatives.in_g if G is problem.G else count_negatives(G, problem, True)
+    steps = int(np.clip(min(problem.memory / 4, _LANCZOS_BYTES) / (32 * G.n), 4, _LANCZOS_STEPS))
+    lanczos_steps_on(basis, Diag(np.zeros(G.n)), problem.rng.standard_normal((G.n, 1)), steps)
+    values, coordinates = np.linalg.eigh(basis.projected)
     tau = problem.psd_tolerance(abs(problem.trace))
-    least = estimate_spectrum(G, tau, problem.rng, _LANCZOS_STEPS).least
-    if not G.is_black_box:
-        least = min(least, float(G.diagonal().min()))
-    if negatives:
-        return min(least, -tau), negatives
-    return least, int(least < -tau)
+    least = min(values[0], np.inf if G.is_black_box else G.diagonal().min())
+    negatives = max(count.least, int(np.count_nonzero(values < -tau)), int(least < -tau))
+    least = min(least, -tau) if negatives else least
+    return float(least), negatives, basis.lift(coordinates[:, :1])[:, 0]
 
 
 def _structure(G: Operator) -> str:

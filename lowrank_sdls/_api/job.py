@@ -20,8 +20,8 @@ from .._presolve.findings import Contradiction
 from .._reading.scalars import one_of
 from .._results.result import Result
 from .._solvers.table import TABLE
-from .._spectrum.certify import UNVERIFIED
 from .._spectrum.estimates import rough_diagonal
+from .._spectrum.evidence import UNVERIFIED
 
 _MOST_ROUNDS = 60
 

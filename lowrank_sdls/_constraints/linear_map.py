@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._operators import Diag, Factored, Operator, add, compress
-from .._spectrum.certify import negative_inertia
+from .._spectrum.inertia import negative_inertia
 from .._support.limits import SLOW_EIGENVALUES
 from .._support.linalg import occurring, unit_vectors
 from .._support.types import EPS, Array, Matrix

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._constraints import ConstraintMap
 from .._operators import Factored, add
-from .._spectrum.certify import BY_EIGENVALUES, Evidence
+from .._spectrum.evidence import BY_EIGENVALUES, Evidence
 from .._support.eigen import eigh, graded_eigh
 from .._support.types import EPS, Array, fits_float32
 from .hessian import RotatedConstraints, spectral_hessian

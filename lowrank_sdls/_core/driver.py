@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._operators import Diag
-from .._spectrum.certify import UNVERIFIED, Evidence
+from .._spectrum.evidence import UNVERIFIED, Evidence
 from .._support.types import Array
 from .infeasibility import Infeasible
 from .monitor import Halt, Monitor, Progress, Status

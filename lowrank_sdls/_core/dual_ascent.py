@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
-from .._spectrum.certify import UNVERIFIED, Evidence
+from .._spectrum.evidence import UNVERIFIED, Evidence
 from .._support.deadline import checkpoint
 from .._support.types import Array
 from .driver import Iteration, Outcome

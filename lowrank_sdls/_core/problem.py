@@ -10,7 +10,7 @@ import numpy as np
 from .._constraints import Box, ConstraintMap
 from .._constraints.overlap import gram_solver
 from .._operators import Operator, Split, add
-from .._spectrum.certify import Evidence
+from .._spectrum.evidence import Evidence
 from .._support.types import EPS, TINY, Array, Matrix
 from .monitor import Progress
 from .quadratic_model import Hessian, Overlap, model_step
@@ -106,7 +106,7 @@ class Problem:
     def psd_tolerance(self, trace: float) -> float:
         """τ: how far below zero an eigenvalue may go unnoticed, for an X of this trace."""
         promised = min(self.rtol * self.psd_ratio * trace / self.G.n, self.psd_cap)
-        return max(promised / 2, self.rounding / 4)
+        return max(promised / 2, self.rounding / 4, self.G.noise)
 
     def progress(self, values: Array, objective: float, bound: float) -> Progress:
         violation = self.box.worst_violation(values)
@@ -218,6 +218,10 @@ class Dual(ABC):
         None means that the dual has learnt more of the spectrum instead, so that the same y
         deserves another look.
         """
+
+    def settled(self, point: Point) -> Point:
+        """The point at the same y, once no negative eigenvalue can have been missed there."""
+        return point
 
     @property
     def cold_start(self) -> Array:

@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._operators import Operator
+from .._operators import BlackBox, Operator
+from .._spectrum.evidence import Evidence
 from .._support.types import Array
 
 
 def signature(G: Operator) -> Array:
     """One product, by which the same G is recognised later."""
-    return G.matmat(np.cos(np.arange(G.n, dtype=float) ** 2)[:, None])[:, 0]
+    product = G.product if isinstance(G, BlackBox) else G.matmat
+    return product(np.cos(np.arange(G.n, dtype=float) ** 2)[:, None])[:, 0]
 
 
 class ProbeRecord(NamedTuple):
@@ -20,6 +22,10 @@ class ProbeRecord(NamedTuple):
     tau: float
     shift: Array
     signature: Array
+    evidence: Evidence = Evidence(
+        "probed", "an earlier Lanczos run, whose chance of a miss was below 0.001"
+    )
+    """The default is for a record from a file, which does not say."""
 
 
 class Multiplier(NamedTuple):
@@ -43,6 +49,9 @@ class WarmStart:
     vectors: Array | None = None  # the lowest eigenvectors of W(y)
     probe: ProbeRecord | None = None
     multiplier: Multiplier | None = None
+    dominant: tuple[int, float] | None = None
+    """How many of `vectors`, at the end, are G's largest eigenvectors instead; and a level that its
+    other eigenvalues are below."""
 
     def moved(self, y: Array, order: Array | slice) -> "WarmStart":
         """For a problem in which the multipliers are `y` and the variables stand in `order`."""

@@ -8,9 +8,9 @@ from scipy.linalg import eigh_tridiagonal
 from .._operators import Diag, Operator, add
 from .._reading.labels import Labels
 from .._reading.space import Space
-from .._spectrum.estimates import extreme_eigenvalues, rough_diagonal
+from .._spectrum.estimates import rough_diagonal
 from .._spectrum.krylov import conjugate_gradients
-from .._spectrum.lanczos import lanczos_runs
+from .._spectrum.lanczos import extreme_eigenvalues, lanczos_runs
 from .._support.linalg import column_norms
 from .._support.threads import own_threads
 from .._support.types import EPS, Array
@@ -33,7 +33,7 @@ def estimate_logdet(operator: Operator, rtol: float) -> float:
     scaled, known = operator.congruent(sp.diags_array(variances**-0.5)), np.log(variances).sum()
     steps, samples = min(20, n), np.empty(0)
     while True:
-        runs = list(zip(*lanczos_runs(scaled, rng, steps, float, _BATCH), strict=True))
+        runs = lanczos_runs(scaled, rng, steps, float, _BATCH)
         short, full = (
             known + n * np.array([_log_quadrature(a[:k], b[: k - 1]) for a, b in runs])
             for k in ((steps + 1) // 2, steps)
@@ -57,8 +57,7 @@ def estimate_logdet(operator: Operator, rtol: float) -> float:
 
 
 def _log_quadrature(diagonal: Array, beside: Array) -> float:
-    length = np.append(beside, 0.0).argmin() + 1  # a run may end early, in an invariant subspace
-    nodes, vectors = eigh_tridiagonal(diagonal[:length], beside[: length - 1])
+    nodes, vectors = eigh_tridiagonal(diagonal, beside)
     if nodes[0] <= 64 * EPS * nodes[-1]:
         raise LinAlgError(NOT_PSD if nodes[0] < -PSD_SLACK else SINGULAR)
     return float(vectors[0] ** 2 @ np.log(nodes))

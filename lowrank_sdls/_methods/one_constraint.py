@@ -4,6 +4,10 @@ The residual r(ν) = cᵀ(G − νccᵀ)₊c − b falls as ν grows. Since X �
 cᵀGc − b, and is that very number when W is PSD there, so no iteration is needed. As the dual
 bound is nonnegative at the root, the root is at most ‖G‖²_F / 2b. Where that norm is unknown,
 the bracket grows by doubling instead.
+
+A partial eigensolve gives r to a tenth of itself, if it has all the negative eigenvalues. One that
+it missed would add to r. So a positive residual can be trusted, and a negative one is settled by a
+check of the count before the bracket is narrowed on it.
 """
 
 import math
@@ -47,24 +51,41 @@ class OneConstraint(MethodOn[Dual]):
     def iterate(self, dual: Dual, start: Array | None) -> Iterator[Point]:
         problem, box = dual.problem, dual.problem.box
         dual.use_full_accuracy()
-        point = None if box.equality.all() and problem.A.m else dual.at(np.zeros(problem.A.m))
-        target = box.lower if point is None else box.clip(point.values)
-        if point is not None and np.array_equal(target, point.values):
-            yield point
+        if not problem.A.m:
+            yield dual.at(np.zeros(0))
             return
         sign = float(problem.A.signs()[0])  # A = sign·ccᵀ and ν = sign·y
-        b = sign * float(target[0])
-        nu = sign * float(problem.initial[0]) - b
-        high = math.inf
-        if point is not None:  # an active bound fixes the multiplier's sign
-            nu, high = (max(nu, 0.0), high) if sign * point.values[0] > b else (nu, 0.0)
+
+        def at(nu: float) -> tuple[Point, float]:
+            """The point, and by how much its value exceeds the bound that is active there."""
+            point = dual.at(np.array([sign * nu]))
+            if sign * box.ascent(point.y, point.values)[0] < 0:
+                point = dual.settled(point)
+            return point, sign * float(box.ascent(point.y, point.values)[0])
+
+        low, high = -math.inf, math.inf
+        if start is not None and start[0]:  # an earlier point is one end of the bracket
+            point, residual = at(nu := sign * float(start[0]))
+            yield point
+            low, high = (nu, high) if residual > 0 else (low, nu)
+        if (
+            low < 0 < high and not box.equality[0]
+        ):  # then it takes ν = 0 to tell which bound is active
+            point, residual = at(0.0)
+            if not residual:
+                yield point
+                return
+            low, high = (0.0, high) if residual > 0 else (low, 0.0)
+        b = sign * float((box.upper if (low >= 0) == (sign > 0) else box.lower)[0])
+        least = sign * float(problem.initial[0]) - b
         if b > 0 and (norm := problem.G.frobenius_norm()) is not None:
             high = min(high, norm**2 / (2 * b))
+        nu = min(max(least, low), high)
         bracket = Bracket(nu, high, abs(nu) or b)
         while True:
-            point = dual.at(np.array([sign * nu]))
+            point, residual = at(nu)
             yield point
-            bracket.before, bracket.residual = bracket.residual, sign * float(point.values[0]) - b
+            bracket.before, bracket.residual = bracket.residual, residual
             if bracket.residual > 0:
                 bracket.low = nu
             else:

@@ -24,7 +24,7 @@ from .._core.infeasibility import Infeasible
 from .._core.monitor import Monitor, Progress, Status
 from .._core.problem import MARGIN, Point, Problem, Solution
 from .._operators import Dense
-from .._spectrum.certify import BY_EIGENVALUES, UNVERIFIED
+from .._spectrum.evidence import BY_EIGENVALUES, UNVERIFIED
 from .._support.types import TINY, Array, Matrix
 from .newton import Newton
 

@@ -7,13 +7,23 @@ through products or "not known", which a subclass shortens where its structure a
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
 from enum import IntEnum
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from .._support.linalg import Columns, chunks, cross, dense, nbytes, symmetrized, unit_vectors
+from .._support.linalg import (
+    Columns,
+    chunks,
+    column_dots,
+    cross,
+    dense,
+    nbytes,
+    symmetrized,
+    unit_vectors,
+)
 from .._support.memory import spare_entries
 from .._support.types import Array, Matrix
 
@@ -158,6 +168,11 @@ class Operator(ABC):
         return None
 
     @property
+    def noise(self) -> float:
+        """How far the errors in its products can move an eigenvalue, if that was measured."""
+        return 0.0
+
+    @property
     def _storage(self) -> Storage:
         """That of its least convenient term. Other packages ask the questions below."""
         return Storage.BLACK_BOX
@@ -254,6 +269,12 @@ class Congruent(Operator):
         factors = tuple(cross(self.frame, factor) for factor in split.factors)
         return Split(np.zeros(self.n), factors, split.cores)  # data has no diagonal part
 
+    @cached_property
+    def noise(self) -> float:
+        return self.inner.noise and self.inner.noise * float(
+            column_dots(self.frame, self.frame).mean()
+        )
+
     @property
     def _storage(self) -> Storage:
         return self.inner._storage
@@ -284,6 +305,10 @@ class Scaled(Operator):
 
     def negative_bound(self) -> int | None:
         return self.inner.negative_bound() if self.factor >= 0 else None
+
+    @property
+    def noise(self) -> float:
+        return abs(self.factor) * self.inner.noise
 
     @property
     def _storage(self) -> Storage:

@@ -129,6 +129,10 @@ class Sum(Operator):
         return Sum(tuple(parts)) if len(parts) == len(self.parts) else None
 
     @property
+    def noise(self) -> float:
+        return sum(part.noise for part in self.parts)
+
+    @property
     def _storage(self) -> Storage:
         return max(part._storage for part in self.parts)
 
@@ -205,6 +209,10 @@ class Watched(Operator):
     def single(self) -> Operator | None:
         single = self.inner.single()
         return None if single is None else Watched(single, self.report)
+
+    @property
+    def noise(self) -> float:
+        return self.inner.noise
 
     @property
     def _storage(self) -> Storage:

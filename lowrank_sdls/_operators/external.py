@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._support.linalg import dense, pair_dots
+from .._support.linalg import column_norms, dense, pair_dots
 from .._support.memory import spare_entries
 from .._support.types import EPS, Array
 from .base import Operator, Split, Storage
@@ -15,15 +15,15 @@ from .factored import Factored, core_inertia
 from .pylops_blocks import block_product
 
 
-def multiply(source: Any, block: Array, name: str = "G") -> Array:
-    """One checked block product with a SciPy or PyLops operator.
+def multiply(source: Any, block: Array, name: str = "G", scale: Array | float = 1.0) -> Array:
+    """One checked block product with a SciPy or PyLops operator, which sees columns times `scale`.
 
     A PyLops operator made of FFTs has a complex dtype, and is taken for real if its products are.
     """
     shape = source.shape[0], block.shape[1]
     if not block.shape[1]:
         return np.zeros(shape)
-    product = block_product(source, np.array(block, dtype=float, order="C"))
+    product = block_product(source, np.multiply(block, scale, dtype=float, order="C"))
     if product.shape != shape:
         raise ValueError(
             f"{name} returned shape {product.shape} for a block of shape {block.shape}"
@@ -35,7 +35,8 @@ def multiply(source: Any, block: Array, name: str = "G") -> Array:
         rounding = np.sqrt(np.finfo(product.dtype).eps) * np.abs(product.real).max()
         if not hasattr(source, "dims") or np.abs(product.imag).max() > rounding:
             raise TypeError(f"{name} returned complex values; it must be real")
-    return np.array(product.real, dtype=float, order="C")  # the operator may reuse its buffer
+    # This is a copy too, as the operator may reuse its buffer.
+    return np.asarray(np.divide(product.real, scale, dtype=float, order="C"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,16 +46,24 @@ class BlackBox(Operator):
     source: Any
     average: bool = False
     name: str = "G"
+    measured_noise: float = 0.0
 
     @property
     def n(self) -> int:
         return int(self.source.shape[0])
 
+    @property
+    def noise(self) -> float:
+        return self.measured_noise
+
     def matmat(self, block: Array) -> Array:
-        product = multiply(self.source, block, self.name)
-        return (
-            (product + multiply(self.source.H, block, self.name)) / 2 if self.average else product
-        )
+        """Differenced gradients are linear only for vectors of moderate length, so each column is
+        scaled to about unit length. A power of two does not change an exact product."""
+        return self.product(block, np.ldexp(1.0, -np.frexp(0.75 * column_norms(block))[1]))
+
+    def product(self, block: Array, scale: Array | float = 1.0) -> Array:
+        out = multiply(self.source, block, self.name, scale)
+        return (out + multiply(self.source.H, block, self.name, scale)) / 2 if self.average else out
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,9 +37,14 @@ class Preconditioned(Protocol):
     def outward(self, block: Array) -> Array: ...
 
 
-def preconditioned(operator: Operator, shift: float, dtype: Any) -> Preconditioned:
-    """A + shift, by the best T that comes without a factorisation."""
+def preconditioned(
+    operator: Operator, shift: float, dtype: Any, sizes: Array | None = None
+) -> Preconditioned:
+    """A + shift, by the best T that comes without a factorisation; or by the roots of `sizes`,
+    which takes no setting up."""
     operator = add(operator, Diag(np.full(operator.n, shift)))
+    if sizes is not None:
+        return Jacobi(operator, dtype, sizes)
     return GaussSeidel.of(operator, dtype) or Jacobi(operator, dtype)
 
 
@@ -52,9 +57,12 @@ def _pivots(diagonal: Array) -> Array:
 class Jacobi:
     """T is the root of the diagonal, if that is at hand and uneven enough to matter."""
 
-    def __init__(self, operator: Operator, dtype: Any) -> None:
+    def __init__(self, operator: Operator, dtype: Any, sizes: Array | None = None) -> None:
         self.system, self._scale = operator, np.ones((1, 1), dtype)
-        if operator.is_sparse or operator.is_dense:
+        if sizes is not None:
+            self._scale = (sizes[:, None] ** -0.5).astype(dtype)
+            self.system = Congruent.of(operator, sp.diags_array(self._scale[:, 0]))
+        elif operator.is_sparse or operator.is_dense:
             pivots = _pivots(operator.diagonal())
             if pivots.max() > _UNEVEN * np.median(pivots):
                 self._scale = (pivots[:, None] ** -0.5).astype(dtype)

@@ -12,7 +12,7 @@ from .._presolve.findings import FLOOR_TAKES_PART
 from .._results.certificate import Certificate
 from .._results.report import Summary
 from .._results.result import Result
-from .._spectrum.certify import UNVERIFIED, Evidence
+from .._spectrum.evidence import UNVERIFIED, Evidence
 from .._support.types import Array
 from .audit import OUT_OF_TIME, Audit
 from .call import Call
@@ -69,6 +69,10 @@ class Answer:
                 sentences.append(
                     f"The objective is only within {outcome.objective_rtol:.0%} of optimal; pass "
                     "rtol for a nearer answer."
+                )
+            if audit.is_limited_by_noise:
+                sentences.append(
+                    f"G's products are noisy, so X is known to be PSD only to {audit.noise:.0e}."
                 )
         else:
             sentences = [outcome.headline or status.value, *_causes(audit, status)]

@@ -10,16 +10,22 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._core.driver import Outcome
 from .._core.monitor import Halt, Status
 from .._operators import Diag, Factored, Operator, Resolvents, add
 from .._operators.norms import entrywise, frobenius
+from .._operators.sketch import distance, eigenpairs_above
 from .._presolve.scales import own_rtol, variable_sizes
 from .._presolve.standard_form import StandardForm
-from .._spectrum.certify import certify_scaled, has_cholesky, shows_negative
+from .._spectrum.block_lanczos import with_top_lowered
+from .._spectrum.check import Budget, check_psd, has_cholesky
+from .._spectrum.evidence import Verdict
+from .._spectrum.probe import miss_chance
 from .._support.limits import FORMABLE
 from .._support.linalg import column_dots, unit_vectors
+from .._support.memory import ProblemTooLargeError
 from .._support.threads import own_threads
 from .._support.types import EPS, Array
 from .call import Call
@@ -29,6 +35,8 @@ _VALID = 1e-11  # a correlation matrix with a lower eigenvalue than minus this w
 _IMPLICIT_ROUNDING = 3e-8  # of a variance: a few times the most seen in an implicit X's sums
 OUT_OF_TIME = "X had converged, and the last check that it is PSD was not finished."
 _COMPARED = 32  # rows
+_TRIAL = 200  # steps of an unscaled probe; one that is not graded takes about half as many
+_LOOK = 32  # products, which find an eigenvalue a few hundredths of the spectrum's width below zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,8 +133,23 @@ class Audit:
             return OUT_OF_TIME
 
     def _clears_floor(self) -> bool:
-        """By a factorisation where that is cheap, by the route's evidence and a short look of our
-        own where that suffices, and otherwise by a count or probe of X as a correlation matrix."""
+        return self._floor_check[0]
+
+    @property
+    def missed_directions(self) -> Array | None:
+        """Along which X is below the floor, in the variables of the standard form."""
+        if "_floor_check" not in vars(self) or not (found := self._floor_check[1]).size:
+            return None
+        weighting = self.call.options.weighting
+        return found if weighting is None else np.asarray(weighting.inverse_root @ found)
+
+    @cached_property
+    def _floor_check(self) -> tuple[bool, Array]:
+        """Whether X clears the floor, and any directions along which it does not.
+
+        A short look of our own backs the route's evidence where that suffices. Otherwise it takes
+        a full check of X as a correlation matrix.
+        """
         draft, options, floor = self.draft, self.call.options, self.form.floor
         is_plain_sum = draft.diagonal is None and draft.array is None
         X = add(self.call.G, draft.change) if is_plain_sum else draft.operator
@@ -136,7 +159,9 @@ class Audit:
         sizes, average, own = self._sizes, abs(self.diagonal.mean()), own_rtol(X, options.rtol)
         if self.ignored and at_hand:
             own = min(own, _VALID)
-        above, promised = add(X, floor.raised.negated()), floor.tolerances(sizes, average, own)
+        above = add(X, floor.raised.negated())
+        on_average, at_own_scale = floor.tolerances(sizes, average, own)
+        promised = np.maximum(on_average, self.noise), at_own_scale
         # A promise that the route's evidence covers would only lengthen the probe for the other.
         in_doubt = [
             t
@@ -144,15 +169,56 @@ class Audit:
             if cheap or self._slack() > 1.001 * (t * options.least_weights).min()
         ]
         if not in_doubt:
-            return not shows_negative(add(above, Diag(np.maximum(*promised))), sizes, options.rng)
+            above, look = add(above, Diag(np.maximum(*promised))), Budget(0, _LOOK, sizes=sizes)
+            found = check_psd(above, 0.0, options.rng, look).directions[:, :_LOOK]
+            return not (found.size and column_dots(found, above.matmat(found)).min() < 0), found
         tolerance = np.min(in_doubt, axis=0)
-        if at_hand:
-            return has_cholesky(add(above, Diag(tolerance)), 0.0)
-        tau = float((tolerance / sizes).min())
-        above = add(above, Diag(tolerance - tau * sizes))
+        if at_hand and has_cholesky(add(above, Diag(tolerance)), 0.0):
+            return True, np.empty((X.n, 0))
         with self.call.monitor.interruptible(), own_threads() if X.is_sparse else nullcontext():
-            evidence = certify_scaled(above, sizes, tau, options.rng, options.memory)
-        return evidence is not None and evidence.level != "unverified"
+            verdict = self._checked(above, tolerance)
+        return verdict.is_psd and not at_hand, verdict.directions
+
+    def _checked(self, above: Operator, tolerance: Array) -> Verdict:
+        """With the variables scaled to one size. If it is G's largest eigenvalues that make their
+        sizes uneven, then the probe is far shorter unscaled, so that is tried first."""
+        options, sizes, flat = self.call.options, self._sizes, self._flat(above)
+        if flat is not above and flat.is_external:
+            trial = Budget(0, _TRIAL, chance=miss_chance(_TRIAL))
+            verdict = check_psd(add(flat, Diag(tolerance)), 0.0, options.rng, trial)
+            if not verdict.is_unknown:
+                return verdict
+        tau, scale = float((tolerance / sizes).min()), sp.diags_array(sizes**-0.5)
+        scaled = add(flat, Diag(tolerance - tau * sizes)).congruent(scale)
+        if any(isinstance(term, Resolvents) for term in scaled.terms()):
+            scaled, tau = _written_out(scaled, tau / 10, options.memory), 0.8 * tau
+        verdict = check_psd(scaled, tau, options.rng, Budget(options.memory))
+        return Verdict.negative(scale @ verdict.directions) if verdict.is_negative else verdict
+
+    def _flat(self, X: Operator) -> Operator:
+        """With the largest eigenvalues lowered, if the route found them. A probe is then shorter,
+        and no less strict, as the result is below X."""
+        warm, weighting = self.outcome.warm_start, self.call.options.weighting
+        if warm.vectors is None or warm.dominant is None:
+            return X
+        count, level = warm.dominant
+        vectors = (
+            warm.vectors[:, -count:]
+            if weighting is None
+            else weighting.root @ warm.vectors[:, -count:]
+        )
+        return with_top_lowered(X, vectors, X.matmat(vectors), level)
+
+    @property
+    def noise(self) -> float:
+        """The least PSD tolerance that the errors in G's products allow, in the caller's units."""
+        return 2 * self.form.problem.G.noise / float(self.call.options.least_weights.min())
+
+    @property
+    def is_limited_by_noise(self) -> bool:
+        least = self.form.floor.least
+        scale = min(abs(self.call.diagonal.mean()), least if least > 0 else np.inf)
+        return self.noise > self.call.options.rtol * scale
 
     def _slack(self) -> float:
         """How far below zero the route's evidence lets an eigenvalue be, in standard form."""
@@ -242,3 +308,17 @@ class Audit:
             multiplier = add(pull, self.call.constraints.A.adjoint(self.y))
             bound -= float(margin @ np.abs(multiplier.diagonal()))
         return max(bound, 0.0)
+
+
+def _written_out(operator: Operator, level: float, memory: float) -> Operator:
+    """With explicit factors, for an inertia count. As it is, for a probe, if they won't serve."""
+    terms = operator.terms()
+    try:
+        pairs = [eigenpairs_above(t, level, memory) for t in terms if isinstance(t, Resolvents)]
+    except ProblemTooLargeError:
+        return operator
+    explicit = add(
+        *(t for t in terms if not isinstance(t, Resolvents)),
+        *(Factored.weighted(*p) for p in pairs),
+    )
+    return explicit if distance(operator, explicit) <= 1.5 * level else operator

@@ -101,7 +101,8 @@ def without_the_warm_start(task: Task, latest: Attempt, retry: Retry) -> Attempt
 
 def by_the_next_route(task: Task, latest: Attempt, retry: Retry) -> Attempt:
     while latest.outcome.setback:
-        latest = retry(latest.task.after(latest.plan.route, latest.outcome.setback))
+        outcome = latest.outcome
+        latest = retry(latest.task.after(latest.plan.route, outcome.setback, outcome.warm_start))
     if latest.outcome.refusal:
         raise ProblemTooLargeError(latest.outcome.refusal)
     return latest
@@ -159,12 +160,15 @@ def with_room_for_rounding(task: Task, latest: Attempt, retry: Retry) -> Attempt
 
 
 def at_the_smallest_scale(task: Task, latest: Attempt, retry: Retry) -> Attempt:
-    """Take the rounding levels from the smallest variable; then solve densely, if that is quick."""
+    """Take the rounding levels from the smallest variable, and start from any negative directions
+    that the audit found. Then solve densely, if that is quick."""
     if not (latest.failed_its_audit and task.solver.retries_finely):
         return latest
     with suppress(*_NO_HARM):
         fine = task.solver.prepare(latest.audit.diagonal)
         warm = latest.outcome.warm_start.moved(fine.form.to_standard(latest.audit.y), slice(None))
+        if (missed := latest.audit.missed_directions) is not None and warm.vectors is not None:
+            warm = replace(warm, vectors=np.hstack([warm.vectors, missed]))
         again = retry(replace(fine, warm_start=warm))
         needs_dense = again.status is not Status.CONVERGED and again.audit.draft.array is None
         if needs_dense and fine.routes and fine.dense_can_take_over:

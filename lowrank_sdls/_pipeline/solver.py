@@ -253,10 +253,11 @@ class Task:
         """The problem with constraints on few entries as low-rank ones."""
         return self.problem.low_rank_if_small()
 
-    def after(self, route: str, setback: str = "") -> "Task":
+    def after(self, route: str, setback: str, warm_start: WarmStart) -> "Task":
         """The task as the other routes see it, once this one has given up."""
         others = tuple(each for each in self.routes if each.name != route)
-        rest = replace(self, routes=others, setback=setback)
+        warm_start = self.warm_start if warm_start.y is None else warm_start
+        rest = replace(self, routes=others, setback=setback, warm_start=warm_start)
         vars(rest).update(low_rank=self.low_rank, negatives=self.negatives)  # what has been learnt
         return rest
 

@@ -13,7 +13,8 @@ from .._support.types import Array, Matrix
 from .labels import is_pandas
 from .space import Space, numbers
 
-TEST_VECTORS = 4
+TEST_VECTORS = 5
+_ROUNDING = 1e-12
 _REMEDY = " Pass asymmetry='average' to use its symmetric part, or 'keep' to retain the rest."
 
 
@@ -125,17 +126,20 @@ def _precision_of_parts(source: Any, levels: int = 20) -> float:
 def read_operator(source: Any, asymmetry: str, name: str = "G") -> tuple[Operator, Any]:
     """The symmetric part of a SciPy or PyLops operator; the skew part, if kept."""
     n = source.shape[0]
-    block = np.random.default_rng(0).standard_normal((n, TEST_VECTORS))
+    block = np.random.default_rng(0).standard_normal((n, TEST_VECTORS - 1)) / np.sqrt(n)
     product = multiply(source, block, name)
-    forms = block.T @ product
-    # Each form sums n terms of random sign, so its size is that of one product.
-    mismatch = np.abs(forms - forms.T).max() / (np.linalg.norm(product) / 2 or 1.0)
-    if mismatch <= max(1e-9, 200 * _precision_of_parts(source)):
-        return BlackBox(source, name=name), None
-    # A part may round to float32 unseen. The product of a sum then misses the sum of the products.
-    noise = multiply(source, block.sum(axis=1, keepdims=True)) - product.sum(axis=1, keepdims=True)
-    if mismatch <= min(20 * np.linalg.norm(noise) / np.linalg.norm(product), 1e-4):
-        return BlackBox(source, name=name), None
+    forms, size = block.T @ product, np.linalg.norm(product) / 2 or 1.0
+    # Each form sums n terms of random sign, so its size is that of one product over √n.
+    mismatch = np.sqrt(n) * np.abs(forms - forms.T).max() / size
+    # A part may round to float32 unseen, or take differences. The product of a sum then misses the
+    # sum of the products.
+    of_sum = multiply(source, block.sum(axis=1, keepdims=True) / 2, name)
+    error = float(np.linalg.norm(of_sum[:, 0] - product.sum(axis=1) / 2))
+    # Errors of this length in each product make a matrix of twice that norm. The tolerances allow
+    # for those of double precision anyway.
+    noise = 2 * error if error > _ROUNDING * size else 0.0
+    if mismatch <= max(1e-9, 200 * _precision_of_parts(source), min(20 * error / size, 1e-4)):
+        return BlackBox(source, False, name, noise), None
     if asymmetry == "error":
         raise ValueError(
             f"G is not symmetric: xᵀGy and yᵀGx differ by a relative {mismatch:.1e} for random "
@@ -147,7 +151,7 @@ def read_operator(source: Any, asymmetry: str, name: str = "G") -> tuple[Operato
         raise TypeError(
             f"{name} is not symmetric, and needs rmatvec for its symmetric part"
         ) from error
-    return BlackBox(source, True, name), SkewPart(source) if asymmetry == "keep" else None
+    return BlackBox(source, True, name, noise), SkewPart(source) if asymmetry == "keep" else None
 
 
 class SkewPart(LinearOperator):  # type: ignore[misc]

@@ -29,7 +29,8 @@ from .._pipeline.solver import Plan, Solver, Table, Task
 from .._presolve.scales import own_rtol, variable_sizes
 from .._reading.space import Space
 from .._results.result import Result
-from .._spectrum.certify import UNVERIFIED, Evidence, certify_scaled
+from .._spectrum.check import Budget, check_psd
+from .._spectrum.evidence import UNVERIFIED, Evidence
 from .._support.limits import FORMABLE
 from .._support.linalg import cross, dense, occurring, symmetrized
 from .._support.memory import require
@@ -206,7 +207,8 @@ def _evidence(call: Call, change: Factored) -> Evidence:
     tau = min(options.rtol * sizes.mean() / sizes.max(), own_rtol(G, options.rtol)) / 2
     above = add(G, change, options.floor.negated())
     above = Dense(above.toarray()) if G.n <= FORMABLE else above
-    evidence = certify_scaled(above, sizes, max(tau, 16 * G.n * EPS), options.rng, options.memory)
-    if evidence is None:
+    scaled = above.congruent(sp.diags_array(sizes**-0.5))
+    verdict = check_psd(scaled, max(tau, 16 * G.n * EPS), options.rng, Budget(options.memory))
+    if verdict.is_negative:
         raise ValueError(_NOT_PSD)
-    return evidence
+    return verdict.evidence

@@ -15,10 +15,12 @@ class Basis:
 
     The fixed columns stay in the basis for good. When they are far from dependent they are never
     copied, so sparse portfolios stay sparse and a factor model's loadings are held once.
-    AV is not stored: a residual costs a fresh product, and so cannot drift.
+    Where products are dear, `keep_products` stores AV too, and a residual then takes none.
     """
 
-    def __init__(self, operator: Operator, fixed: tuple[Matrix, ...] = ()) -> None:
+    def __init__(
+        self, operator: Operator, fixed: tuple[Matrix, ...] = (), *, keep_products: bool = False
+    ) -> None:
         self.operator = operator
         self._columns = Columns(operator.n, fixed)
         if (transform := _to_orthonormal(self._columns)) is None:
@@ -27,8 +29,13 @@ class Basis:
         self._fixed = self._transform.shape[1]
         self._free = np.empty((operator.n, 0))
         self._previous: Array = np.empty((self._fixed, 0))
-        on_fixed = operator.project(self._columns)
-        self.projected = symmetrized(self._transform.T @ on_fixed @ self._transform)
+        self.products: Array | None = None
+        if keep_products:
+            self.products = operator.matmat(self._columns.times(self._transform))
+            self.projected = symmetrized(self.coordinates(self.products))
+        else:
+            on_fixed = operator.project(self._columns)
+            self.projected = symmetrized(self._transform.T @ on_fixed @ self._transform)
 
     @property
     def size(self) -> int:
@@ -48,6 +55,12 @@ class Basis:
             out += self._columns.times(self._transform @ coordinates[: self._fixed])
         return out
 
+    def product(self, coordinates: Array, lifted: Array) -> Array:
+        """AVC, given C and VC."""
+        if self.products is None:
+            return self.operator.matmat(lifted)
+        return times(self.products, coordinates)
+
     def with_fixed(self, coordinates: Array) -> Array:
         """Orthonormal columns for the span of VC and of the fixed ones."""
         return self.lift(np.linalg.qr(np.hstack([np.eye(self.size, self._fixed), coordinates]))[0])
@@ -59,24 +72,30 @@ class Basis:
     def extend(self, block: Array) -> int:
         """Add what is new in `block`, and return how many directions that was."""
         new = orthonormalize(block, self.inside)[:, : self.operator.n - self.size]
-        if not new.shape[1]:
-            return 0
-        product = self.operator.matmat(new)
+        return self.append(new, self.operator.matmat(new)) if new.shape[1] else 0
+
+    def append(self, new: Array, product: Array) -> int:
+        """The same for orthonormal columns outside the basis, whose product is at hand."""
         border, corner = self.coordinates(product), symmetrized(cross(new, product))
+        self.products = None if self.products is None else np.hstack([self.products, product])
         del product
         self.projected = np.block([[self.projected, border], [border.T, corner]])
         self._free = np.hstack([self._free, new]) if self._free.size else new
         return int(new.shape[1])
 
-    def restart(self, current: Array) -> None:
-        """Shrink to the fixed columns, the `current` vectors and those of the last call.
+    def restart(
+        self, current: Array, others: Array | None = None, *, with_previous: bool = True
+    ) -> None:
+        """Shrink to the fixed columns, the `current` coordinates and any `others`, as vectors.
 
-        Keeping the previous vectors gives the three-term recurrence of Knyazev's (2001) LOBPCG.
+        Keeping the previous call's too gives the three-term recurrence of Knyazev's (2001) LOBPCG.
         """
-        previous = np.zeros((self.size, self._previous.shape[1]))
-        previous[: len(self._previous)] = self._previous
-        wanted = np.hstack([current, previous])[self._fixed :]
-        self._previous = current
+        previous = np.zeros((self.size, self._previous.shape[1] * with_previous))
+        previous[: len(self._previous)] = self._previous[:, : previous.shape[1]]
+        wanted = np.hstack(
+            [current, previous, *([] if others is None else [self.coordinates(others)])]
+        )
+        wanted, self._previous = wanted[self._fixed :], current
         if wanted.shape[1] >= len(wanted):
             return
         kept = np.linalg.qr(wanted)[0]
@@ -84,6 +103,7 @@ class Basis:
         rotation[: self._fixed, : self._fixed] = np.eye(self._fixed)
         rotation[self._fixed :, self._fixed :] = kept
         self._free = times(self._free, kept)
+        self.products = None if self.products is None else times(self.products, rotation)
         self._previous = rotation.T @ current
         self.projected = symmetrized(rotation.T @ self.projected @ rotation)
 

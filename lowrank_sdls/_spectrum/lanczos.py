@@ -1,7 +1,7 @@
 """The Lanczos recurrence, for a matrix A or for a pencil (A, B) with B definite.
 
 One run bounds the least eigenvalue from both sides. Its least Ritz value is an upper bound. For any
-level below that, the run is also the probe of krylov.py on A − level·B, whose least residual
+level below that, the run is also the probe of probe.py on A − level·B, whose least residual
 follows from the tridiagonal matrix T alone.
 """
 
@@ -15,8 +15,8 @@ from scipy.linalg import eigvalsh_tridiagonal
 from .._operators import Operator
 from .._support.linalg import column_dots, column_norms
 from .._support.types import EPS, TINY, Array
-from .krylov import miss_chance
-from .recurrences import Block, PlainBlock, on_blocks
+from .probe import miss_chance
+from .recurrences import Block, on_blocks
 
 _FIRST_LOOK, _LOOK_GROWTH = 10, 1.08
 
@@ -71,8 +71,8 @@ def lanczos_steps(
 
 def lanczos_runs(
     operator: Operator, rng: np.random.Generator, steps: int, dtype: type, runs: int = 4
-) -> tuple[Array, Array]:
-    """The diagonals of some runs' tridiagonal matrices, and the entries beside them."""
+) -> list[tuple[Array, Array]]:
+    """The diagonal of each run's tridiagonal matrix, and the entries beside it."""
     start: Array = rng.standard_normal((operator.n, runs)).astype(dtype)
     start /= column_norms(start)
     negligible = float(np.finfo(dtype).eps ** 0.7)
@@ -82,7 +82,8 @@ def lanczos_runs(
         return np.array(list(entries), float)
 
     alpha, beta = np.concatenate(on_blocks(run, operator, start), axis=2).transpose(1, 2, 0)
-    return alpha, beta
+    ends = (np.append(each[:-1], 0.0).argmin() + 1 for each in beta)  # at an invariant subspace
+    return [(a[:end], b[: end - 1]) for a, b, end in zip(alpha, beta, ends, strict=True)]
 
 
 def growing_runs(
@@ -91,10 +92,19 @@ def growing_runs(
     """One run, at ever greater lengths. The n×1 `start` is a draw from N(0, B)."""
     length = float(np.sqrt(np.vdot(start, start if divide is None else divide(start))))
     entries, look = [], float(_FIRST_LOOK)
-    for alpha, beta in lanczos_steps(PlainBlock(A, None), start / length, 4 * EPS, divide):
+    for alpha, beta in lanczos_steps(Block(A), start / length, 4 * EPS, divide):
         entries.append((alpha[0], beta[0]))
         if len(entries) >= look or not beta[0]:
             look, (diagonal, beside) = _LOOK_GROWTH * len(entries), np.transpose(entries)
             yield Tridiagonal(diagonal, beside, length)
         if not beta[0]:
             return
+
+
+def extreme_eigenvalues(
+    operator: Operator, rng: np.random.Generator, steps: int
+) -> tuple[float, float]:
+    """The least and greatest Ritz values of one run of Lanczos."""
+    ((alpha, beta),) = lanczos_runs(operator, rng, steps, float, 1)
+    least, greatest = (eigvalsh_tridiagonal(alpha, beta, "i", (i, i))[0] for i in (0, beta.size))
+    return float(least), float(greatest)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import splu, spsolve_triangular
 
 from .._operators import Split
 from .._operators.parts import SparseParts
@@ -22,7 +22,6 @@ from .._support.fill import Ordering, for_superlu
 from .._support.linalg import cross, dense, times
 from .._support.types import EPS, Array, Matrix
 from .skyline import Skyline
-from .triangular import substitute
 
 _MOST_PASSES = 8
 _SINGLE = 3  # of CG's products in float32, in the time of one that `band_cost` counts
@@ -65,12 +64,15 @@ class Factors:
 
     def solve(self, block: Array) -> Array:
         """S⁻¹b."""
-        half = substitute(self.lower, block[self.order], False) / self.pivots[self.order, None]
-        return np.asarray(substitute(self.lower, half, True)[self._back])
+        return self.divide(self.divide(block) / self.pivots[:, None], transposed=True)
 
     def divide(self, block: Array, *, transposed: bool = False) -> Array:
         """T⁻¹b, or T⁻ᵀb."""
-        return np.asarray(substitute(self.lower, block[self.order], transposed)[self._back])
+        if not block.size:
+            return block
+        triangle = self.lower.T if transposed else self.lower
+        solved = spsolve_triangular(triangle, block[self.order], not transposed, unit_diagonal=True)
+        return np.asarray(solved[self._back])
 
 
 def _lower_and_pivots(matrix: Matrix) -> tuple[Matrix, Array] | None:

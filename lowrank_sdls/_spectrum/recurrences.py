@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Generic, Protocol, TypeAlias, TypeVar
+from typing import Generic, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -22,12 +22,19 @@ System: TypeAlias = Operator | GaussSeidel
 _WIDEST = 128  # columns; more only take more memory, unless each product is a pass over remote data
 
 
-class Block(Protocol):
-    """Makes blocks of one shape, and works on them in place."""
+class Block:
+    """Makes blocks of one shape, and works on them in place. Any `basis` is projected out."""
 
-    def new(self, columns: Array) -> Array: ...
+    def __init__(self, operator: Operator, basis: Array | None = None) -> None:
+        self._plain, self._basis = operator, basis
 
-    def multiply(self, x: Array, out: Array) -> None: ...
+    def new(self, columns: Array) -> Array:
+        return np.array(columns, order="C")
+
+    def multiply(self, x: Array, out: Array) -> None:
+        out[:] = self._plain.matmat(x)
+        if self._basis is not None:
+            out -= times(self._basis, cross(self._basis, out))
 
     def curvatures(self, shifts: Array, x: Array, out: Array) -> Array:
         """out = (A + shifts)·x, with one shift for each column; and the column dots of the two."""
@@ -36,16 +43,24 @@ class Block(Protocol):
 
     def combine(self, a: Array | float, x: Array, b: Array | float, y: Array) -> None:
         """y = a·x + b·y, with one number for all columns or one for each."""
+        if np.any(b != 1):
+            y *= np.asarray(b, y.dtype)
+        y += np.asarray(a, y.dtype) * x if np.any(a != 1) else x
 
     def add_and_dot(self, a: Array, x: Array, y: Array, other: Array) -> Array:
         """y += a·x; and then the column dots of y and `other`."""
+        self.combine(a, x, 1.0, y)
+        return self.dots(y, other)
 
-    def dots(self, x: Array, y: Array) -> Array: ...
+    def dots(self, x: Array, y: Array) -> Array:
+        return column_dots(x, y).astype(float)
 
-    def columns(self, block: Array) -> Array: ...
+    def columns(self, block: Array) -> Array:
+        return block
 
     def keep(self, kept: Array, *blocks: Array) -> list[Array]:
         """Go on with only some of the columns."""
+        return [np.compress(kept, block, axis=1) for block in blocks]
 
 
 def on_blocks(
@@ -61,43 +76,12 @@ def on_blocks(
     else:
         count = start.shape[1]
         parts = [slice(0, count)] if system.is_data or not count else chunks(count, 1, _WIDEST)
-        return [run(PlainBlock(system, basis), part) for part in parts]
+        return [run(Block(system, basis), part) for part in parts]
     parts = strips_in(start)
     # The last strip is usually the slowest. If it would leave a thread idle, all work on its rows.
     alone = [parts.pop()] if len(parts) % workers() else []
     shared = parallel_map(lambda part: run(make(start[:, part], False), part), parts[::-1])
     return [*shared[::-1], *(run(make(start[:, part], True), part) for part in alone)]
-
-
-class PlainBlock(Block):
-    def __init__(self, operator: Operator, basis: Array | None) -> None:
-        self._operator, self._basis = operator, basis
-
-    def new(self, columns: Array) -> Array:
-        return np.array(columns, order="C")
-
-    def multiply(self, x: Array, out: Array) -> None:
-        out[:] = self._operator.matmat(x)
-        if self._basis is not None:
-            out -= times(self._basis, cross(self._basis, out))
-
-    def combine(self, a: Array | float, x: Array, b: Array | float, y: Array) -> None:
-        if np.any(b != 1):
-            y *= np.asarray(b, y.dtype)
-        y += np.asarray(a, y.dtype) * x if np.any(a != 1) else x
-
-    def add_and_dot(self, a: Array, x: Array, y: Array, other: Array) -> Array:
-        self.combine(a, x, 1.0, y)
-        return self.dots(y, other)
-
-    def dots(self, x: Array, y: Array) -> Array:
-        return column_dots(x, y).astype(float)
-
-    def columns(self, block: Array) -> Array:
-        return block
-
-    def keep(self, kept: Array, *blocks: Array) -> list[Array]:
-        return [np.compress(kept, block, axis=1) for block in blocks]
 
 
 class _Strips(Block, Generic[S]):

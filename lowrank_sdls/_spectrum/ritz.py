@@ -30,24 +30,15 @@ class Ritz:
     count: int
 
     @classmethod
-    def of(cls, operator: Operator, values: Array, vectors: Array, rounding: float) -> "Ritz":
-        residuals = operator.matmat(vectors)
+    def of(cls, values: Array, vectors: Array, product: Array, count: int) -> "Ritz":
+        """The `product` WQ is overwritten."""
         for part in chunks(*vectors.shape):
-            residuals[part] -= vectors[part] * values
-        return cls(values, vectors, residuals, int(np.count_nonzero(values < -rounding)))
+            product[part] -= vectors[part] * values
+        return cls(values, vectors, product, count)
 
     @cached_property
     def errors(self) -> Array:
         return column_norms(self.residuals)
-
-
-def deflated_solve(
-    operator: Operator, basis: Array, rhs: Array, shifts: Array, reduction: Array, steps: int
-) -> Array:
-    """Solve (W + shifts_j) t_j = rhs_j on the complement of `basis`, in the precision of `rhs`."""
-    rhs = rhs - times(basis, cross(basis, rhs))
-    goal = reduction * column_norms(rhs)
-    return conjugate_gradients(operator, rhs, shifts, goal, steps, basis=basis).columns
 
 
 def jacobi_davidson(
@@ -61,35 +52,7 @@ def jacobi_davidson(
     A correction needs a digit or two, so `single` precision usually serves.
     """
     rhs = ritz.residuals[:, chosen] / np.maximum(ritz.errors[chosen], TINY)
-    return _corrections(operator, ritz, rhs, ritz.values[chosen], reduction, steps, single)
-
-
-def shared_corrections(
-    operator: Operator, ritz: Ritz, chosen: Array, targets: Array, steps: int, single: bool
-) -> Array | None:
-    """The same for close Ritz values, if a few directions make up what their residuals have
-    beyond the `targets`. That is so when a cluster was computed beside a few rough vectors."""
-    scaled = ritz.residuals[:, chosen] / targets
-    squares, rotation = np.linalg.eigh(cross(scaled, scaled))
-    left = np.cumsum(squares * rotation**2, axis=1).max(axis=0)  # by the directions from here on
-    if (needed := np.flatnonzero(left > 0.5)).size > chosen.size / 2:
-        return None
-    rhs = scaled @ (rotation[:, needed] / np.sqrt(squares[needed]))
-    values = ritz.values[chosen] @ rotation[:, needed] ** 2
-    reduction = np.clip(0.5 / np.sqrt(left[needed]), 0.02, 0.4)
-    return _corrections(operator, ritz, rhs, values, reduction, steps, single)
-
-
-def _corrections(
-    operator: Operator,
-    ritz: Ritz,
-    rhs: Array,
-    values: Array,
-    reduction: Array,
-    steps: int,
-    single: bool,
-) -> Array:
-    basis, shifts, out = ritz.vectors, np.maximum(-values, 0.0), np.empty(rhs.shape)
+    basis, shifts, out = ritz.vectors, np.maximum(-ritz.values[chosen], 0.0), np.empty(rhs.shape)
     if single and (rough := operator.single()) is not None:
         operator, rhs, basis = rough, rhs.astype(np.float32), basis.astype(np.float32)
     is_plain = np.ones(shifts.size, bool)
@@ -105,8 +68,10 @@ def _corrections(
             solved = conjugate_gradients(form, start, shifts[shallow], goal, steps)
             out[:, shallow] = form.outward(solved.columns)
     if is_plain.any():
-        own = rhs[:, is_plain], shifts[is_plain], reduction[is_plain]
-        out[:, is_plain] = deflated_solve(operator, basis, *own, steps)
+        start = rhs[:, is_plain] - times(basis, cross(basis, rhs[:, is_plain]))
+        goal = reduction[is_plain] * column_norms(start)
+        solved = conjugate_gradients(operator, start, shifts[is_plain], goal, steps, basis)
+        out[:, is_plain] = solved.columns
     return out
 
 

@@ -22,11 +22,14 @@ def whitening(gram: Array, cutoff: float) -> tuple[Array, float]:
     return scale[:, None] * vectors[:, keep] / np.sqrt(values[keep]), float(values[0])
 
 
-def orthonormalize(block: Array, known: Callable[[Array], Array] | None = None) -> Array:
+def orthonormalize(
+    block: Array, known: Callable[[Array], Array] | None = None, enough: float = 1e-2
+) -> Array:
     """Orthonormal columns for what `block` adds to a subspace; `known` projects onto that.
 
-    This is the Gram-matrix method of Stathopoulos and Wu (2002), repeated until a pass loses
-    little. It runs at the speed of a matrix product, which Householder QR does not.
+    This is the Gram-matrix method of Stathopoulos and Wu (2002), repeated until a pass keeps
+    `enough` of each squared length. It runs at the speed of a matrix product, which Householder QR
+    does not.
     """
     for _ in range(4):
         before = column_dots(block, block)
@@ -38,7 +41,7 @@ def orthonormalize(block: Array, known: Callable[[Array], Array] | None = None) 
         new = kept > 1e-26
         transform, least = whitening(gram * new * new[:, None], 1e-13)
         block = times(block, transform)
-        if least * kept[new].min(initial=1.0) > 1e-2:
+        if least * kept[new].min(initial=1.0) > enough:
             break
     return block
 

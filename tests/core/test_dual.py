@@ -8,10 +8,10 @@ from lowrank_sdls._api.job import read_call, solver_for
 from lowrank_sdls._api.solve import with_defaults
 from lowrank_sdls._core import hessian
 from lowrank_sdls._core.dense_dual import DenseDual
+from lowrank_sdls._core.warm_start import WarmStart
 from lowrank_sdls._methods.projected_gradient import lipschitz
 from lowrank_sdls._operators import Dense
 from lowrank_sdls._solvers.matrix_free.partial_dual import PartialDual
-from lowrank_sdls._spectrum.eigensolvers import restarted_lanczos
 
 from ..problems.general import KINDS, random_case, symmetric
 
@@ -52,9 +52,7 @@ def test_gradient_and_hessian(kinds, form, monkeypatch):
     y, h = np.random.default_rng(1).normal(0, 0.1, (2, problem.A.m))
     point, ahead, behind = dual.at(y), dual.at(y + 1e-5 * h), dual.at(y - 1e-5 * h)
     if form == "partial":
-        partial = PartialDual(problem, restarted_lanczos, 100)
-        partial.remember(point.eigenvectors[:, : point.count + 1])
-        point = partial.at(y)
+        point = PartialDual(problem, 100, WarmStart(y, point.eigenvectors)).at(y)
     assert_allclose(point.values @ h, (ahead.smooth - behind.smooth) / 2e-5, rtol=1e-5, atol=1e-8)
     assert_allclose(point.hessian().times(h), (behind.values - ahead.values) / 2e-5, atol=1e-6)
 

@@ -84,7 +84,7 @@ def test_nothing_square_is_formed():
         sdls.Linear(matrix, equal=0.3, relative=True),
     ]
     tracemalloc.start()
-    assert sdls.solve(big, views).success
+    assert sdls.solve(big, views, max_memory=8 * n * 400).success
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert vectors.columns == 3 and matrix.columns < 80 and big.columns < 1000

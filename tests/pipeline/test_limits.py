@@ -168,9 +168,9 @@ def test_time_limit_does_not_wait_for_an_ordering(clock, monkeypatch):
 
 @quietly
 def test_time_limit_ends_a_long_audit(clock, monkeypatch):
-    certify = audit.certify_scaled
+    check = audit.check_psd
     monkeypatch.setattr(audit.Audit, "_slack", lambda self: 1.0)
-    monkeypatch.setattr(audit, "certify_scaled", lambda *given: clock.set() or certify(*given))
+    monkeypatch.setattr(audit, "check_psd", lambda *given: clock.set() or check(*given))
     G = aslinearoperator(band(2000, 1.0, 0.45))
     result = sdls.solve(G, sdls.Variance(np.ones(2000), equal=0.1, relative=True), time_limit=1)
     assert result.status is sdls.Status.TIME_LIMIT and result.certificate.psd == "unverified"

@@ -15,8 +15,8 @@ import scipy.sparse as sp
 import lowrank_sdls as sdls
 from lowrank_sdls._matrices import matrix
 from lowrank_sdls._operators import explicit, strips
-from lowrank_sdls._solvers.matrix_free import cluster, corrections, lifts
-from lowrank_sdls._spectrum import certify, ritz
+from lowrank_sdls._solvers.matrix_free import cluster, count, lifts
+from lowrank_sdls._spectrum import check, inertia, ritz
 from lowrank_sdls._support import fill
 
 from .general import LOW_RANK, Case, random_case
@@ -25,13 +25,14 @@ from .mixed import mixed_case
 
 @contextmanager
 def treated_as_large(way):
-    limits = {(lifts, "FORMABLE"): 0, (corrections, "_WORTH_SHARING"): 2}
+    limits = {(lifts, "FORMABLE"): 0, (check, "FORMABLE"): 0, (count, "FORMABLE"): 0}
+    limits |= {(check, "_CHOLESKY_STEPS"): np.inf}
     limits |= {(cluster, "_WORTH_SAMPLING"): 0, (ritz, "_FEW_STEPS"): 8}
     if way == "strips":
         limits |= {(strips, "_WORTH_COMPILING"): 0, (strips, "_WORTH_A_STRIP"): 0}
         limits |= {(explicit, "_IN_PANELS"): 1e-9}
     else:
-        limits |= {(certify, "FORMABLE"): 0}
+        limits |= {(inertia, "FORMABLE"): 0}
     if way == "panels":
         limits |= {(explicit, "_FREE"): 0, (fill, "_PANEL"): 7}
     with ExitStack() as stack:

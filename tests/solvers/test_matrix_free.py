@@ -8,12 +8,11 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_limits
 
 import lowrank_sdls as sdls
-from lowrank_sdls._operators import Diag, Factored, Sparse, add, watch
-from lowrank_sdls._operators.external import BlackBox
-from lowrank_sdls._solvers.matrix_free import cluster, cluster_watch
+from lowrank_sdls._operators import Diag, Factored, Sparse, add
+from lowrank_sdls._solvers.matrix_free import cluster
 from lowrank_sdls._spectrum.basis import Basis
-from lowrank_sdls._spectrum.eigensolvers import Search
-from lowrank_sdls._spectrum.krylov import conjugate_gradients, probe
+from lowrank_sdls._spectrum.check import Budget, check_psd
+from lowrank_sdls._spectrum.krylov import conjugate_gradients
 from lowrank_sdls._support.threads import own_threads
 
 from ..problems.general import black_box, verdict
@@ -47,13 +46,13 @@ def assert_as_dense(result, G, constraint, floor):
 
 def results_of(name, monkeypatch):
     """What one way of gathering a cluster returns, call by call."""
-    results, gather = [], getattr(cluster, name)
+    results, gather = [], getattr(cluster.Clusters, name)
 
     def noted(*arguments):
         results.append(gather(*arguments))
         return results[-1]
 
-    monkeypatch.setattr(cluster_watch, name, noted)
+    monkeypatch.setattr(cluster.Clusters, name, noted)
     return results
 
 
@@ -68,12 +67,12 @@ def test_any_mixture_keeps_the_promises(seed):
     ("floor", "form"), [(1e-5, "strips"), (2e-4, "strips"), (1e-2, "strips"), (1e-2, "operator")]
 )
 def test_floor_on_a_singular_matrix(floor, form, monkeypatch):
-    G, filtered = gram(1200), results_of("by_filtering", monkeypatch)
+    G, filtered = gram(1200), results_of("gather", monkeypatch)
     with treated_as_large("strips"), threadpool_limits(2):
         given = G if form == "strips" else black_box(G)
         result = sdls.solve(given, views(G), floor=floor, method="subspace")
     is_cluster = np.count_nonzero(np.linalg.eigvalsh(G.toarray()) < floor) > 3
-    assert (filtered or not is_cluster) and result.nit <= 16
+    assert (any(V is not None for V in filtered) or not is_cluster) and result.nit <= 16
     assert_as_dense(result, G, views(G), floor)
 
 
@@ -95,13 +94,13 @@ def test_kept_variances_that_push_a_cluster_below_zero(seed, form):
 @pytest.mark.slow
 @pytest.mark.parametrize("rise", [1.7, 1.8])
 def test_a_cluster_in_one_region_comes_from_its_block(rise, monkeypatch):
-    n, blocks = 1500, results_of("in_few_rows", monkeypatch)
+    n, blocks = 1500, results_of("_in_few_rows", monkeypatch)
     G = 0.95 * np.exp(-np.abs(np.arange(n)[:, None] - np.arange(n)) / 12) + 0.05 * np.eye(n)
     region = 1.0 * (np.arange(n) < 150)
     wishes = [sdls.Variance(region, equal=rise, relative=True), sdls.Diagonal(equal=1.0)]
     with treated_as_large("strips"):
         result = sdls.solve(black_box(G), wishes, method="subspace")
-    assert result.success and any(blocks)
+    assert result.success and any(block is not None for block in blocks)
     assert_as_dense(result, G, wishes, 0.0)
 
 
@@ -117,23 +116,6 @@ def test_a_wide_band_is_counted_at_once(keep):
     result = sdls.solve(G, wishes, method="subspace")
     assert result.certificate.psd == "proved" and result.nit <= 14
     assert_as_dense(result, G, wishes, 0.0)
-
-
-@pytest.mark.slow
-def test_a_cluster_under_a_few_large_eigenvalues_is_found_in_few_products():
-    rng = np.random.default_rng(0)
-    values = np.r_[
-        np.linspace(-1e-3, 2e-3, 30), rng.uniform(0.02, 1, 1150), np.geomspace(2, 300, 20)
-    ]
-    Q, products = np.linalg.qr(rng.standard_normal((1200, 1200)))[0], []
-    W = watch(BlackBox(black_box(Q * values @ Q.T)), products.append)
-    search = Search(300, 1e-6, 1000, False, rng)
-    found, costs = cluster.Cluster(-1e-3, 2e-3, 310, 30, 1.0, 2e-3), []
-    for shoulder in (1.0, 300.0):
-        V = cluster.by_filtering(W, found._replace(shoulder=shoulder), search)
-        assert_allclose(np.linalg.eigvalsh(V.T @ Q * values @ Q.T @ V)[:10], values[:10], atol=2e-5)
-        costs.append(sum(products) - sum(costs))
-    assert costs[0] < costs[1] / 3
 
 
 def test_conditioning_costs_nothing_with_a_factorisation():
@@ -238,8 +220,8 @@ def test_a_probe_from_several_starts_resolves_tau(seed, least):
     G = sp.csr_array(deviations @ gram(400, seed) @ deviations)
     A = add(Sparse(G), Diag(np.full(400, least - np.linalg.eigvalsh(G.toarray())[0])))
     with treated_as_large("strips"), own_threads():
-        directions, clear = probe(A, 1e-6, 1e-6, np.random.default_rng(seed))
-    assert clear == (least > -1e-6) == (not directions.size)
+        verdict = check_psd(A, 1e-6, np.random.default_rng(seed), Budget(memory=0))
+    assert verdict.is_psd == (least > -1e-6) == (not verdict.is_negative)
 
 
 @pytest.mark.slow

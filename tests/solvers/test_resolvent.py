@@ -16,7 +16,7 @@ from lowrank_sdls._api.solve import with_defaults
 from lowrank_sdls._core.dense_dual import DenseDual
 from lowrank_sdls._operators.bins import Bins
 from lowrank_sdls._operators.sparse_rows import SparseRows, has_sparse_rows
-from lowrank_sdls._pipeline import negatives
+from lowrank_sdls._pipeline import audit, negatives
 from lowrank_sdls._solvers.resolvent.dual import ResolventDual
 from lowrank_sdls._spectrum.contour import contour
 from lowrank_sdls._support.threads import own_threads
@@ -221,7 +221,7 @@ def test_the_subspace_method_hands_over():
     assert mild.route == "subspace" and mild.X.factors.shape[1] == 0
     u = np.random.default_rng(0).normal(size=4000)
     arguments = G, [sdls.Diagonal(equal=variances), sdls.Variance(u, equal=0.01 * u @ (G @ u))]
-    with mock.patch.object(negatives, "count_negatives", return_value=0):
+    with mock.patch.object(negatives, "count_negatives", return_value=negatives.Count(0, 0)):
         result = sdls.solve(*arguments)
     assert result.route == ROUTE and "proved negative" in result.message
 
@@ -300,9 +300,11 @@ def test_the_audit_need_not_count_again_on_a_tall_model(monkeypatch):
     rng, n = np.random.default_rng(0), 30_000
     loadings = rng.normal(0, 1.7, n) * (np.arange(n) > 10)
     G, book = sdls.FactorModel(loadings, 0.05), rng.random(n)
-    monkeypatch.setattr("lowrank_sdls._pipeline.audit.certify_scaled", None)
+    check, budgets = audit.check_psd, []
+    monkeypatch.setattr(audit, "check_psd", lambda *args: budgets.append(args[3]) or check(*args))
     X = sdls.solve(G, sdls.Variance(book, equal=0.5 * book @ (G @ book)), method="subspace").X
     assert book @ (X @ book) == pytest.approx(0.5 * book @ (G @ book))
+    assert [budget.steps for budget in budgets] == [32]
 
 
 @pytest.mark.parametrize("wish", ["kept", "floor", pytest.param("block", marks=pytest.mark.slow)])

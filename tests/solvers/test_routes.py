@@ -68,7 +68,7 @@ def test_few_negative_eigenvalues_take_the_subspace_route():
 
 def test_a_large_negative_part_falls_back_to_dense(monkeypatch):
     G = symmetric(np.random.default_rng(0), 450)
-    monkeypatch.setattr(negatives, "count_negatives", lambda W, problem, thorough: 1)
+    monkeypatch.setattr(negatives, "count_negatives", lambda *_: negatives.Count(0, 1))
     result = sdls.nearest_psd(G)
     assert result.route == "dense" and "proved negative" in result.message
     assert result.distance == pytest.approx(np.linalg.norm(np.linalg.eigvalsh(G).clip(max=0)))

@@ -8,7 +8,8 @@ from threadpoolctl import threadpool_limits
 
 from lowrank_sdls._operators import Dense, Diag, Factored, Sparse, add
 from lowrank_sdls._operators.preconditioned import GaussSeidel, Jacobi, preconditioned
-from lowrank_sdls._spectrum.krylov import conjugate_gradients, probe
+from lowrank_sdls._spectrum.check import Budget, check_psd
+from lowrank_sdls._spectrum.krylov import conjugate_gradients
 from lowrank_sdls._support.threads import own_threads
 
 from ..problems.sparse import treated_as_large
@@ -58,8 +59,7 @@ def test_the_change_of_variables_is_a_congruence_of_known_size(seed, kind):
 def test_sweeps_that_would_magnify_errors_are_not_used():
     A = Sparse(sp.diags_array([3.0, 1.0, 3.0], offsets=[-1, 0, 1], shape=(N, N)).tocsr())
     assert isinstance(preconditioned(A, 0.0, float), Jacobi)
-    directions, clear = probe(A, 1e-6, 1e-6, np.random.default_rng(0))
-    assert not clear
+    directions = check_psd(A, 1e-6, np.random.default_rng(0), Budget(memory=0)).directions
     assert directions.size and np.all(np.sum(directions * A.matmat(directions), axis=0) < 0)
 
 
@@ -69,6 +69,6 @@ def test_a_probe_through_the_sweeps_resolves_tau(seed, least):
     A = definite(seed)
     A = add(A, Diag(np.full(N, least - np.linalg.eigvalsh(A.matmat(np.eye(N)))[0])))
     assert isinstance(preconditioned(A, 1e-6, float), GaussSeidel)
-    directions, clear = probe(A, 1e-6, 1e-6, np.random.default_rng(seed))
-    assert clear == (least > -1e-6) == (not directions.size)
-    assert np.all(np.sum(directions * A.matmat(directions), axis=0) < -1e-6)
+    verdict = check_psd(A, 1e-6, np.random.default_rng(seed), Budget(memory=0))
+    assert verdict.is_psd == (least > -1e-6) == (not verdict.is_negative)
+    assert all(d @ A.matmat(d[:, None]) < -1e-6 for d in verdict.directions.T)

@@ -87,7 +87,7 @@ def _record(writer: Writer, result: Mapping[str, Any]) -> dict[str, Any]:
                 for kind, size, names, places, _ in table._groups
             ],
             "vectors": writer.matrix(warm.vectors),
-            "clearance": warm.probe and [warm.probe.tau, *map(writer.matrix, warm.probe[1:])],
+            "clearance": warm.probe and [warm.probe.tau, *map(writer.matrix, warm.probe[1:3])],
         }
         | _multiplier_record(writer, warm.multiplier)
         | _factor_record(writer, X)

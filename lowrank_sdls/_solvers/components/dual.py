@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from ..._core.problem import Dual, Point, Problem, Solution, quadratic_part
 from ..._core.quadratic_model import Hessian
 from ..._operators import Sparse
-from ..._spectrum.certify import BY_EIGENVALUES, Evidence
 from ..._spectrum.contour import divided_differences
+from ..._spectrum.evidence import BY_EIGENVALUES, Evidence
 from ..._support.batches import Batches, flatten, positive_parts
 from ..._support.eigen import is_graded
 from ..._support.threads import parallel_map

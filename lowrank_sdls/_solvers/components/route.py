@@ -22,7 +22,7 @@ from ..._methods.newton import Newton
 from ..._operators import Dense, Diag, Factored, Operator, Sparse, add
 from ..._pipeline.remedies import REMEDIES_FOR_A_PART, attempt
 from ..._pipeline.solver import Plan, Route, Task
-from ..._spectrum.certify import BY_EIGENVALUES, UNVERIFIED
+from ..._spectrum.evidence import BY_EIGENVALUES, UNVERIFIED
 from ..._support.batches import Batches
 from ..._support.linalg import side_by_side, unit_vectors
 from ..._support.threads import own_threads

@@ -18,7 +18,7 @@ from ..._operators import Dense
 from ..._pipeline.call import Call
 from ..._pipeline.solver import Plan, Solver, Table, Task
 from ..._presolve.faces import Confinement
-from ..._spectrum.certify import BY_EIGENVALUES
+from ..._spectrum.evidence import BY_EIGENVALUES
 from ..._support.limits import WEIGHTED_BYTES
 from ..._support.linalg import dense
 from ..._support.types import Array, Matrix

@@ -18,15 +18,16 @@ from scipy.linalg import lapack, solve_triangular
 
 from ..._core.infeasibility import Infeasible
 from ..._core.problem import Problem
+from ..._core.warm_start import WarmStart
 from ..._operators import Diag, Factored, add
 from ..._operators.parts import linked_parts
-from ..._spectrum.certify import negative_inertia
-from ..._spectrum.eigensolvers import restarted_lanczos
+from ..._spectrum.inertia import negative_inertia
 from ..._support.eigen import eigh
 from ..._support.linalg import Columns, chunks
 from ..._support.threads import own_threads, parallel_map
 from ..._support.types import TINY, Array
-from .subspace_dual import SubspaceDual, factors_join_basis
+from .eigensolver import factors_join_basis
+from .subspace_dual import SubspaceDual
 from .subspace_method import Subspace
 
 _QUANTILES = (0.01, 0.3, 0.9)
@@ -44,13 +45,13 @@ def is_compressible(problem: Problem) -> bool:
     return bool(_LEAST_SAVING * size <= problem.G.n and d.min() >= 0 and d.any())
 
 
-def predict(problem: Problem, start: Array | None) -> tuple[Array, Array] | None:
+def predict(problem: Problem, start: Array | None) -> WarmStart | None:
     """Multipliers and negative eigenvectors near the optimum, if the problem has this form."""
     if problem.A.is_low_rank and (parts := linked_parts(problem.G)):
         Q, rotated = parts.rotated()
         G = add(Diag(rotated.diagonal), *map(Factored, rotated.factors, rotated.cores))
         turned = predict(problem.in_basis(G, problem.A.congruent(Q)), start)
-        return turned and (turned[0], Q @ turned[1])
+        return turned and WarmStart(turned.y, Q @ turned.vectors)
     if not is_compressible(problem):
         return None
     split, n = problem.G.split(), problem.G.n
@@ -73,7 +74,7 @@ def predict(problem: Problem, start: Array | None) -> tuple[Array, Array] | None
     lifted = B.times(np.vstack([split.core @ (loadings.T @ vectors), -pulled]))
     for part in chunks(*lifted.shape):
         lifted[part] /= split.diagonal[part, None] - values
-    return y, lifted
+    return WarmStart(y, lifted)
 
 
 def _solve(problem: Problem, y: Array) -> tuple[Array, Array, Array] | None:
@@ -82,24 +83,25 @@ def _solve(problem: Problem, y: Array) -> tuple[Array, Array, Array] | None:
     An inertia count supplies a negative subspace before the run, which spares it the discovery
     of shallow eigenvalues, and again after it. A prediction needs no other check.
     """
-    dual = SubspaceDual(problem, restarted_lanczos, problem.G.n)
 
-    def gather(y: Array) -> float:
+    def negative_subspace(y: Array) -> tuple[Array | None, float]:
         split = problem.shifted(y).split()
         assert split is not None
         edge = float(split.diagonal.min()) / 2 - problem.rounding
-        if (found := negative_inertia(split, -edge)) is not None:
-            dual.remember(split.columns.times(found) / (split.diagonal - edge)[:, None])
-        return edge
+        if (found := negative_inertia(split, -edge)) is None:
+            return None, edge
+        return split.columns.times(found) / (split.diagonal - edge)[:, None], edge
 
-    gather(y)
+    dual = SubspaceDual(problem, problem.G.n, WarmStart(y, negative_subspace(y)[0]))
     points = islice(Subspace().iterate(dual, y), _MOST_SWEEPS)
     if (point := next((p for p in points if problem.scaled_error(p) <= 1), None)) is None:
         return None
-    edge = gather(point.y)
+    vectors, edge = negative_subspace(point.y)
+    if vectors is not None:
+        dual.add(vectors)
     last = dual.restricted.at(point.y)
     low = last.eigenvalues < edge
-    return point.y, last.eigenvalues[low], dual.basis.lift(last.eigenvectors[:, low])
+    return point.y, last.eigenvalues[low], dual.eigensolver.basis.lift(last.eigenvectors[:, low])
 
 
 def _poles(diagonal: Array) -> Array:

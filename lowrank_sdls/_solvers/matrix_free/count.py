@@ -1,313 +1,203 @@
-"""Settling the count: showing that X has no negative eigenvalue left.
+"""Settling the count: finding the negative directions that the basis lacks, or ruling them out.
 
 X is in Schur form, so it is PSD exactly when the Ritz pairs in hand account for every negative
-eigenvalue of W. `settle_count` tries the arguments for that in order, cheapest first. Each returns
-evidence, or directions along which X is still negative, or None where it cannot tell.
+eigenvalue of W. `check_psd` decides that. The work here is to hand it the easiest matrix that will
+do, and to spare it where the count has a known bound.
 """
-
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
-from typing import TypeAlias
 
 import numpy as np
 
 from ..._core.problem import Problem
-from ..._core.warm_start import ProbeRecord, signature
-from ..._operators import Factored, Operator, add, compress
-from ..._operators.parts import SparseParts
+from ..._core.warm_start import ProbeRecord, WarmStart, signature
+from ..._operators import Factored, add, compress
 from ..._operators.preconditioned import preconditioned
-from ..._spectrum.certify import (
-    BY_EIGENVALUES,
-    BY_INERTIA,
-    Evidence,
-    by_factors,
-    certify,
-    countable,
-    negative_inertia,
-)
-from ..._spectrum.krylov import longest_probe, probe_preconditioned
-from ..._spectrum.ldl import ShiftedSolver, divided
-from ..._support.limits import FORMABLE, MOST_FACTORS
-from ..._support.linalg import Columns
-from ..._support.types import EPS, TINY, Array
-from .schur import PartialPoint
+from ..._spectrum.check import Budget, check_psd
+from ..._spectrum.evidence import Evidence, Verdict
+from ..._spectrum.inertia import factorable
+from ..._spectrum.probe import longest_probe, probe_from
+from ..._support.limits import FORMABLE
+from ..._support.types import TINY, Array
+from .eigensolver import Eigensolver
+from .schur import ROUGH, PartialPoint
 
-Verdict: TypeAlias = Evidence | Array
-
+# Tuned on `python -m benchmarks spectra everyday`. None affects a promise.
+_STARTS, _MOST_STARTS, _LOOK_STEPS = 4, 128, (26, 250)  # of a short look
 _MOST_MISSING = 16  # with more, one random start is cheaper than CG from each
-MOST_BESIDE_A_PROBE = 2  # the same if G has to be probed too, as one probe of X could do it all
-_FINE = 1e-9  # of ‖G‖₂: a probe takes 30,000 steps to get there
-_STALE_TAU = 1.3  # a probe of G still serves if its τ is this much larger than today's
-_STALE_RANK = 3  # and if its shift adds no more missing directions than this
+_MOST_BESIDE_A_PROBE = 2  # the same if G has to be probed too, as one probe of X could do it all
+
+_STALE_TAU = 1.3  # what was found at a τ this much larger than today's still serves
 _MOST_EXCESS = 0.35  # keeps κ·1.3τ, in `accurate_pairs`, below the shift of 1.95τ
 
 
-@dataclass
-class KnownInertia:
-    """What is known of G's own negative eigenvalues. The arguments revise it as they learn."""
+class CountCheck:
+    def __init__(self, problem: Problem, eigensolver: Eigensolver, warm: WarmStart) -> None:
+        self._problem, self._eigensolver = problem, eigensolver
+        self._negatives = problem.negatives  # the most that G can have, if that is known
+        self.probe, self.may_be_psd = warm.probe_of(problem.G), not problem.negatives  # of G
+        self.has_counted = False  # whether a factorisation has given all the directions once
+        self._missed = 0  # directions that the last full check found by probing
+        is_covered = problem.A.is_low_rank and (
+            (eigensolver.run.is_active and not problem.G.is_sparse) or problem.negatives == 0
+        )
+        self._seen = 0 if is_covered else -_STARTS // 2  # unexplained pairs, a sweep ago
+        self._seen = self._seen if warm.vectors is None else warm.vectors.shape[1]
 
-    problem: Problem
-    negatives: int | None  # the most that there can be
-    may_be_psd: bool
-    probe: ProbeRecord | None
-    solver: ShiftedSolver | None = None  # with the factors of G + τ
+    def starts(self, point: PartialPoint) -> int:
+        """Of the next look: twice the pairs that the last sweep found. A Lanczos run needs none."""
+        is_needless = self.has_counted or self._eigensolver.run.is_active
+        return 0 if is_needless else max(2 * (point.unexplained - self._seen), 0)
 
-    @classmethod
-    def of(cls, problem: Problem, probe: ProbeRecord | None) -> "KnownInertia":
-        return cls(problem, problem.negatives, not problem.negatives, probe)
+    def briefly(self, point: PartialPoint, spent: int) -> Verdict:
+        """Look for missed directions. Short probes find a few in each sweep, the deepest first.
 
-    def made_negative(self, y: Array) -> int | None:
-        """The most eigenvalues that the constraints can have turned negative."""
-        return self.problem.A.adjoint(-y).negative_bound()
+        A factorisation finds them all at once, and takes over when it costs no more than the
+        products `spent` on a G that seems to have negative eigenvalues of its own.
+        """
+        problem, starts, spent = self._problem, self.starts(point), spent * (self._seen > 0)
+        self._seen = point.unexplained
+        if not self.has_counted and factorable(problem.G, point.tau, problem.memory, spent):
+            self._eigensolver.factorise(spent)
+            self.has_counted = True
+            return self._of_x(point, spent, _LOOK_STEPS[0])
+        return self._look(point, starts) if starts else Verdict()
 
-    def most_negatives(self, y: Array) -> int | None:
-        """The most negative eigenvalues that W(y) can have."""
-        pushed = self.made_negative(y)
-        return None if pushed is None or self.negatives is None else pushed + self.negatives
+    def fully(self, point: PartialPoint, spent: int) -> Verdict:
+        """A repeated eigenvalue shows one copy to each start. So once a probe has found what was
+        missed, looks with ever more starts go first, until one of them finds nothing."""
+        verdict = self._look(point, 2 * self._missed) if self._missed else Verdict()
+        if not verdict.is_negative:
+            verdict = self._by_the_bound(point) or self._of_x(point, spent * self.has_counted)
+        is_own = verdict.steps and point.unexplained and point.lifts is None
+        self._missed = verdict.directions.shape[1] if is_own else 0
+        return verdict._replace(evidence=verdict.evidence._replace(slack=2 * point.tau))
 
-    @property
-    def suits_cg(self) -> bool:
-        """Whether CG from the missing directions can work, and no factorisation would be better."""
-        is_open = self.may_be_psd and self.problem.A.is_low_rank
-        return is_open and not (self.solver or self.problem.G.is_factorable)
+    def _look(self, point: PartialPoint, starts: int) -> Verdict:
+        problem, eigensolver = self._problem, self._eigensolver
+        X = eigensolver.run.flat(point.solution().correction)
+        # Float32 sees nothing above −10⁻⁵‖G‖₂. That will not do beside a spike, or after a miss.
+        single = eigensolver.single and not (
+            X.is_external or eigensolver.run.dominant or self._missed
+        )
+        tau, steps = max(point.tau, 1e-5 * problem.norm * single), eigensolver.cg_steps
+        budget = Budget(0, int(np.clip(steps, *_LOOK_STEPS)), min(starts, _MOST_STARTS), single)
+        return check_psd(X, tau, problem.rng, budget)
 
-    @property
-    def needs_probe(self) -> bool:
-        """Whether the count will rest on G ⪰ −τ, which needs better pairs than G ⪰ 0 does."""
-        return self.suits_cg and self.negatives is None
+    def _of_x(self, point: PartialPoint, spent: int, steps: int | None = None) -> Verdict:
+        problem, solver, notice = self._problem, self._eigensolver.solver, self._notice(point)
+        factors = solver.first if solver and solver.tau <= _STALE_TAU * notice else None
+        budget = Budget(problem.memory, steps, spent=spent, factors=factors)
+        X = self._eigensolver.run.flat(point.deflation(notice))
+        return check_psd(X, point.tau, problem.rng, budget, notice)
 
-    def proved(self, how: str) -> Evidence:
-        return Evidence("proved", f"{how}, given assume_psd" if self.problem.assumed else how)
-
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """A point whose X is to be shown PSD."""
-
-    problem: Problem
-    point: PartialPoint
-
-    @cached_property
-    def correction(self) -> Operator:
-        return self.point.solution().correction
-
-    @cached_property
-    def X(self) -> Operator:
-        return add(self.problem.G, self.correction)
-
-    @cached_property
-    def tau(self) -> float:
-        problem = self.problem
-        return problem.psd_tolerance(problem.trace + float(self.correction.diagonal().sum()))
-
-    @cached_property
-    def notice(self) -> float:
+    def _notice(self, point: PartialPoint) -> float:
         """τ; or less, if the objective is so small that eigenvalues above −τ would matter to it."""
-        if self.point.ritz.count > _MOST_MISSING:
-            return self.tau
-        matters = np.sqrt(self.problem.allowance(self.point.objective))
-        return min(float(max(matters, 100 * self.problem.rounding)), self.tau)
+        if point.ritz.count > _MOST_MISSING:
+            return point.tau
+        matters = np.sqrt(self._problem.allowance(point.objective))
+        return min(float(max(matters, 100 * self._problem.rounding)), point.tau)
 
-    @cached_property
-    def adjoint_pairs(self) -> tuple[Array, Array]:
-        """The eigenvectors and eigenvalues of A*y, for constraints of low rank."""
-        parts = self.problem.A.parts
-        return compress(self.X.n, [Factored(part.frame, part.core(self.point.y)) for part in parts])
+    @property
+    def _suits_cg(self) -> bool:
+        """Whether CG from the missing directions can work, and no factorisation would be better."""
+        G = self._problem.G
+        has_proof = self._eigensolver.solver or G.is_factorable or (G.is_sparse and G.n <= FORMABLE)
+        return self.may_be_psd and self._problem.A.is_low_rank and not has_proof
 
-    @cached_property
-    def deflated(self) -> Operator:
-        """A matrix that is above −τ only if X is, and has no cluster where X's pairs are."""
-        problem, point, ritz = self.problem, self.point, self.point.ritz
-        height = abs(problem.trace) / problem.G.n or problem.norm
-        needed = 4 * ritz.errors**2 @ point.known / self.notice
-        if point.lifts is None and (point.has_cancelled or needed > problem.norm):
-            return add(self.X, Factored.weighted(ritz.vectors[:, point.known], height))
-        return point.deflated(min(max(height, needed), problem.norm))
+    def residuals_needed(self, point: PartialPoint) -> Array:
+        """If the constraints explain the count, it can rest on G ⪰ −τ, given pairs this good."""
+        count = point.ritz.count
+        spare, depth = (point.pushed or 0) - count, -point.ritz.values[:count]
+        if self._suits_cg and self._negatives is None and 0 <= spare <= _MOST_BESIDE_A_PROBE:
+            return ROUGH * np.maximum(depth, 4 * point.tau)
+        return np.full(count, np.inf)
 
-    def vectors(self, chosen: Array) -> Array:
-        """Some of the negative Ritz vectors."""
-        return self.point.ritz.vectors.take(np.arange(self.point.ritz.count)[chosen], axis=1)
+    def _by_the_bound(self, point: PartialPoint) -> Verdict | None:
+        """W has no more negative eigenvalues than G and −A*y together. Find what that leaves."""
+        problem, G = self._problem, self._problem.G
+        pushed = problem.A.adjoint(-point.y).negative_bound()
+        if pushed is None or point.lifts is not None:
+            return None
+        given = ", given assume_psd" * problem.assumed
+        if self._negatives is not None and point.ritz.count > pushed + self._negatives:
+            self._negatives = None  # assume_psd was wrong
+        if self._negatives is not None and point.exact.sum() == pushed + self._negatives:
+            return Verdict(Evidence("proved", f"the count of negative eigenvalues{given}"))
+        if not self._suits_cg:
+            return None
+        terms = [Factored(part.frame, part.core(point.y)) for part in problem.A.parts]
+        vectors, weights = compress(G.n, terms)
+        if self._negatives is None:
+            return self._by_probing_g(point, vectors, weights)
+        evidence = Evidence("proved", f"an inertia count by conjugate gradients{given}")
+        return self._search(point, _positive_root(vectors, weights), point.exact, 0.0, evidence)
 
+    def _by_probing_g(self, point: PartialPoint, vectors: Array, weights: Array) -> Verdict | None:
+        """Check G + N for N = ½|A*y|, given the eigenpairs of A*y. That bounds the count too.
 
-def settle_count(point: PartialPoint, inertia: KnownInertia) -> Verdict:
-    candidate = Candidate(inertia.problem, point)
-    arguments = _ARGUMENTS if point.lifts is None else _ARGUMENTS[-2:]
-    verdicts = (argument(candidate, inertia) for argument in arguments)
-    verdict = next(verdict for verdict in verdicts if verdict is not None)
-    return verdict._replace(slack=2 * candidate.tau) if isinstance(verdict, Evidence) else verdict
+        For W = (G + N) − (A*y + N), and the second term has as many positive eigenvalues as A*y.
+        The finding holds for any y, so neither a later round nor a warm start need repeat it.
+        """
+        problem, pushed = self._problem, int(np.count_nonzero(weights > 0))
+        trusted, magnification = accurate_pairs(point)
+        if point.ritz.count > pushed or trusted.sum() < pushed - _MOST_BESIDE_A_PROBE:
+            return None
+        B = None
+        if self.probe is not None and self.probe.tau <= _STALE_TAU * point.tau:
+            terms = [Factored.weighted(vectors, weights), Factored.weighted(self.probe.shift)]
+            B = _positive_root(*compress(len(vectors), terms))
+        if self.probe is None or B is None or B.shape[1] > pushed + _MOST_BESIDE_A_PROBE + 1:
+            shift = vectors * np.sqrt(np.abs(weights) / 2)
+            raised = self._eigensolver.run.flat(Factored.weighted(shift))
+            budget = Budget(problem.memory)
+            verdict = check_psd(raised, point.tau, problem.rng, budget, self._notice(point))
+            if not verdict.is_psd:
+                self.may_be_psd = False
+                return verdict if verdict.is_negative else None
+            self.probe = ProbeRecord(point.tau, shift, signature(problem.G), verdict.evidence)
+            B = _positive_root(vectors, weights + np.abs(weights) / 2)
+        level, how, _ = self.probe.evidence
+        evidence = Evidence(level, f"an inertia count, after checking G by {how}")
+        return self._search(point, B, trusted, magnification * self.probe.tau, evidence)
 
+    def _search(
+        self, point: PartialPoint, B: Array, trusted: Array, level: float, evidence: Evidence
+    ) -> Verdict | None:
+        """For W ⪰ −level − BBᵀ, look for the negative eigenvalues that the `trusted` pairs leave.
 
-def _lost_to_rounding(candidate: Candidate, inertia: KnownInertia) -> Verdict | None:
-    """Every argument below has X annihilate the known vectors, which holds only to rounding.
-
-    A tiny floor beside huge multipliers can ask for more than that, so then it is measured.
-    """
-    point, tau = candidate.point, candidate.tau
-    if tau > 1e4 * EPS * (inertia.problem.norm + np.abs(point.y).max(initial=0.0)):
-        return None
-    Q = Columns(candidate.X.n, (candidate.vectors(point.exact),))
-    if np.linalg.eigvalsh(candidate.X.project(Q)).min(initial=0.0) < -1.5 * tau:
-        return Evidence("unverified", "in factored form, rounding exceeds the tolerance")
-    return None
-
-
-def _by_the_upper_bound(candidate: Candidate, inertia: KnownInertia) -> Verdict | None:
-    """W has no more negative eigenvalues than G and −A*y together, and that many are in hand."""
-    point = candidate.point
-    most = inertia.most_negatives(point.y)
-    if most is not None and point.ritz.count > most:
-        inertia.negatives = None  # assume_psd was wrong
-    elif point.exact.sum() == most:
-        return inertia.proved("the count of negative eigenvalues")
-    return None
-
-
-def _by_eigenvalues(candidate: Candidate, inertia: KnownInertia) -> Verdict | None:
-    """A probe may not resolve a level far below the usual τ, which a tiny objective or a tiny
-    variable calls for. For a small X, forming it is cheaper than trying."""
-    X, problem = candidate.X, inertia.problem
-    small = X.n <= FORMABLE and 32 * X.n**2 <= problem.memory
-    fine = candidate.notice < candidate.tau or candidate.tau < _FINE * problem.norm
-    if not (fine and small) or X.split() is not None:
-        return None
-    values, vectors = np.linalg.eigh(X.assembled())
-    negative = values < -candidate.notice
-    return np.asarray(vectors[:, negative]) if negative.any() else BY_EIGENVALUES
-
-
-def _by_missing_directions(candidate: Candidate, inertia: KnownInertia) -> Verdict | None:
-    """If G ⪰ 0, a few short runs of CG account for the pairs that the ceiling leaves room for."""
-    if not inertia.suits_cg or inertia.negatives is None:
-        return None
-    proof = inertia.proved("an inertia count by conjugate gradients")
-    return _search_missing(
-        candidate, _positive_factor(*candidate.adjoint_pairs), candidate.point.exact, 0.0, proof
-    )
-
-
-def _by_probing_g(candidate: Candidate, inertia: KnownInertia) -> Verdict | None:
-    """If nothing is known of G, probe G + N for N = ½|A*y|, and then search as above.
-
-    The search applies to W = (G + N) − (A*y + N), whose second term has as many positive
-    eigenvalues as A*y. N moves the lowest eigenvalues of G away from zero, which shortens the
-    probe severalfold; and the finding holds for any y, so a warm start need not repeat it.
-    """
-    if not inertia.needs_probe:
-        return None
-    trusted, magnification = accurate_pairs(candidate.point, candidate.tau)
-    vectors, weights = candidate.adjoint_pairs
-    count = int(np.count_nonzero(weights > 0))
-    if not 0 <= count - trusted.sum() <= MOST_BESIDE_A_PROBE:
-        return None
-    B = None
-    if inertia.probe is not None and inertia.probe.tau <= _STALE_TAU * candidate.tau:
-        terms = [Factored.weighted(vectors, weights), Factored.weighted(inertia.probe.shift)]
-        B = _positive_factor(*compress(len(vectors), terms))
-    if B is None or B.shape[1] > count + _STALE_RANK:
-        inertia.probe = _probe_g(candidate, vectors * np.sqrt(np.abs(weights) / 2))
-        B = _positive_factor(vectors, weights + np.abs(weights) / 2)
-    if inertia.probe is None:
-        inertia.may_be_psd = False
-        return None
-    evidence = Evidence("probed", "Lanczos on G from a random start, and an inertia count")
-    return _search_missing(candidate, B, trusted, magnification * inertia.probe.tau, evidence)
+        If d are missing, rotate B so that its last d columns B₂ are orthogonal to the known
+        vectors. Those are then still Ritz vectors of W + B₂B₂ᵀ, for which the count is complete, so
+        X ⪰ −level − B₂B₂ᵀ. Any eigenvector of X further down must have a large component in B₂, and
+        CG from B₂ either finds it or proves that there is none. This takes a third of the steps of
+        a random start, and leaves nothing to chance.
+        """
+        known = point.ritz.vectors[:, np.flatnonzero(trusted)]
+        if not 0 <= (missing := B.shape[1] - known.shape[1]) <= _MOST_MISSING:
+            return None
+        if not missing:
+            return Verdict(evidence)
+        starts = B @ np.linalg.svd(B.T @ known)[0][:, known.shape[1] :]
+        shift = 1.95 * point.tau  # τ is half of what is promised
+        form = preconditioned(add(self._problem.G, point.solution().correction), shift, float)
+        goal = np.sqrt((shift - level) / missing) / form.stretch
+        verdict = probe_from(form, form.inward(starts), lambda _: goal, longest_probe(len(B)))
+        if verdict.is_psd:
+            return Verdict(evidence)
+        return verdict if verdict.is_negative else None
 
 
-def _by_inertia(candidate: Candidate, inertia: KnownInertia) -> Verdict | None:
-    """For diagonal plus low rank, count exactly: in W, which has fewer factors than X.
-
-    Below a level, only accurate pairs can be held against the count. Below zero all can, so that
-    is tried as well if the diagonal is positive.
-    """
-    point, level = candidate.point, candidate.notice
-    if (split := countable(inertia.problem.shifted(point.y), level)) is None:
-        return None
-    accurate, exact = accurate_pairs(point, level)[0].sum(), point.exact.sum()
-    counts = [(0.0, exact)] if accurate < exact and split.diagonal.min() > level else []
-    for shift, in_hand in (*counts, (level, accurate)):
-        found = negative_inertia(split, shift)
-        if found is not None and found.shape[1] == in_hand:
-            return BY_INERTIA
-    return None
-
-
-def by_factors_of_g(candidate: Candidate, inertia: KnownInertia) -> Verdict | None:
-    """Under low-rank constraints X has G's sparse part, so one factorisation serves every y."""
-    solver = inertia.solver
-    if solver is None or solver.tau > _STALE_TAU * candidate.notice:
-        return None
-    if (parts := SparseParts.of(candidate.deflated)) is None:
-        return None
-    return by_factors(solver.first, divided(parts, solver.first), MOST_FACTORS)
-
-
-def _by_checking_x(candidate: Candidate, inertia: KnownInertia) -> Verdict:
-    """The last resort, which always has an answer: factorise or probe X itself."""
-    problem, solver = candidate.problem, inertia.solver
-    was_tried = solver and solver.ordering.panels and solver.tau <= _STALE_TAU * candidate.notice
-    memory = 0.0 if was_tried else problem.memory
-    return certify(candidate.deflated, candidate.tau, problem.rng, memory, candidate.notice)
-
-
-_ARGUMENTS: tuple[Callable[[Candidate, KnownInertia], Verdict | None], ...] = (
-    _lost_to_rounding,
-    _by_the_upper_bound,
-    _by_eigenvalues,
-    _by_missing_directions,
-    _by_probing_g,
-    _by_inertia,
-    by_factors_of_g,
-    _by_checking_x,
-)
-
-
-def _search_missing(
-    candidate: Candidate, B: Array, trusted: Array, level: float, evidence: Evidence
-) -> Verdict | None:
-    """For W ⪰ −level − BBᵀ, look for the negative eigenvalues that the `trusted` pairs leave.
-
-    If d are missing, rotate B so that its last d columns B₂ are orthogonal to the known vectors.
-    Those are then still Ritz vectors of W + B₂B₂ᵀ, for which the count is complete, so
-    X ⪰ −level − B₂B₂ᵀ. Any eigenvector of X further down must have a large component in B₂, and
-    CG from B₂ either finds it or proves that there is none. This takes a third of the steps of a
-    random start, and leaves nothing to chance.
-    """
-    known = candidate.vectors(trusted)
-    missing = B.shape[1] - known.shape[1]
-    if not 0 <= missing <= _MOST_MISSING:
-        return None
-    starts = B @ np.linalg.svd(B.T @ known)[0][:, known.shape[1] :]
-    shift = 1.95 * candidate.tau  # τ is half of what is promised
-    form = preconditioned(candidate.X, shift, float)
-    goal = np.sqrt((shift - level) / max(missing, 1)) / form.stretch
-    found = probe_preconditioned(form, form.inward(starts), lambda _: goal, longest_probe(len(B)))
-    if found.directions.size:
-        return found.directions
-    return evidence if found.clear else None
-
-
-def _probe_g(candidate: Candidate, shift: Array) -> ProbeRecord | None:
-    G, rng, memory = candidate.problem.G, candidate.problem.rng, candidate.problem.memory
-    lifted = add(G, Factored.weighted(shift))
-    verdict = certify(lifted, candidate.tau, rng, memory * G.is_sparse, candidate.notice)
-    passed = isinstance(verdict, Evidence) and verdict.level != "unverified"
-    return ProbeRecord(candidate.tau, shift, signature(G)) if passed else None
-
-
-def _positive_factor(vectors: Array, weights: Array) -> Array:
+def _positive_root(vectors: Array, weights: Array) -> Array:
     """B with BBᵀ the positive part of an eigendecomposition."""
     return np.asarray(vectors[:, weights > 0] * np.sqrt(weights[weights > 0]))
 
 
-def accurate_pairs(point: PartialPoint, tau: float) -> tuple[Array, float]:
+def accurate_pairs(point: PartialPoint) -> tuple[Array, float]:
     """The pairs that stay negative in W + τ′ for τ′ ≤ 1.3τ, and κ such that X ⪰ −κτ′ − B₂B₂ᵀ.
 
     Their Schur complement in W + τ′ exceeds the one in W by τ′R|Λ(Λ + τ′)|⁻¹Rᵀ.
     """
     count = point.ritz.count
     depth, errors = -point.ritz.values[:count], point.ritz.errors[:count]
-    margin = depth * (depth - _STALE_TAU * tau)
+    margin = depth * (depth - _STALE_TAU * point.tau)
     excess = np.where(point.exact & (margin > 0), errors**2 / np.maximum(margin, TINY), np.inf)
     order = np.argsort(excess)
     trusted = np.empty(count, bool)

@@ -20,7 +20,7 @@ _FREE_LAGS = 2  # y may follow new lifts for a sweep or two; each further one sh
 
 def allows_lifts(problem: Problem) -> bool:
     """Where accurate pairs come cheap, X is left exactly singular."""
-    return problem.G.split() is None and problem.G.n > FORMABLE
+    return problem.G.rank() is None and problem.G.n > FORMABLE
 
 
 class Lifter:
@@ -29,12 +29,12 @@ class Lifter:
         self._lags = 0  # sweeps in which only y was behind
         self._trust = 1.0  # in the guess at X's other eigenvalues
 
-    def note_lag(self) -> None:
+    def shrink(self) -> None:
         """The pairs are accurate, and y is still chasing the lifts. Then they are too large."""
         self._lags += 1
 
-    def note_strain(self) -> None:
-        """X could not bear the residuals of its plain pairs."""
+    def tighten(self) -> None:
+        """The residuals that X left out made it indefinite. Then allow only smaller ones."""
         self._trust /= 10
 
     def _least(self, point: Point, pairs: int) -> float:
@@ -47,7 +47,7 @@ class Lifter:
         """The eigenvalues outside the basis lie above `edge`."""
         least = self._least(point, ritz.count)
         heights = np.maximum(_even(least, ritz), ritz.values)
-        return Lifts(heights, self._bearable(heights, edge))
+        return Lifts(heights, self._allowed_residuals(heights, edge))
 
     def unnoticed(self, point: Point, ritz: Ritz) -> Lifts:
         """For the negative pairs alone. The last guard stands for the other eigenvalues, unless
@@ -58,15 +58,17 @@ class Lifter:
         heights[ritz.count :] = 0.0
         met = box.clip(box.relieved(point.y, point.values))
         heights *= allowed / max(box.worst_violation(met + self.excess(ritz, heights)), allowed)
-        bearable = self._bearable(heights, np.clip(ritz.values[-1], typical / 10, typical) / 2)
-        return Lifts(np.where(ritz.errors < bearable, heights, 0.0), bearable)
+        residuals = self._allowed_residuals(
+            heights, np.clip(ritz.values[-1], typical / 10, typical) / 2
+        )
+        return Lifts(np.where(ritz.errors < residuals, heights, 0.0), residuals)
 
     def excess(self, ritz: Ritz, heights: Array) -> Array:
         """What the lifts add to the constraints' values."""
         added = np.maximum(heights - np.maximum(ritz.values, 0.0), 0.0)
         return self._problem.A.measure_outer(ritz.vectors * np.sqrt(added))
 
-    def _bearable(self, heights: Array, others: float) -> Array:
+    def _allowed_residuals(self, heights: Array, others: float) -> Array:
         return np.asarray(np.sqrt(heights * others * self._trust / _OVERLAP))
 
 

@@ -1,77 +1,67 @@
-"""The dual by one eigensolve for each y, of the negative part alone."""
+"""The dual for the named methods, which ask for its value at each y in turn."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from ..._core.problem import MARGIN, Point
-from ..._spectrum.certify import Evidence
-from ..._spectrum.eigensolvers import negative_part
-from ..._support.types import EPS, TINY, Array
-from .count import settle_count
-from .dual import MatrixFreeDual
-from .schur import PartialPoint, schur_point
+from ..._core.problem import Point
+from ..._spectrum.evidence import Evidence
+from ..._support.types import Array
+from .count import accurate_pairs
+from .eigensolver import WARM_SWEEP
+from .schur import PartialPoint, made_negative
+from .subspace_dual import SubspaceDual
+
+_SHARE = 0.1  # of the gradient's length, which its error may be
+_MOST_SWEEPS = 100
 
 
-class PartialDual(MatrixFreeDual):
-    """One warm-started eigensolve for each y, only as accurate as the residual there needs."""
+class PartialDual(SubspaceDual):
+    """One basis serves every y, and grows only as far as the gradient there needs.
 
-    _vectors: Array | None = None
-    _accuracy = np.inf
-    _count = 0
-    _is_exact = False
+    An X whose pairs add δ to the duality gap is within √(2δ) of the exact one, and so is each of
+    its constraint values.
+    """
 
-    def remember(self, vectors: Array) -> None:
-        self._vectors = vectors
-
-    def use_full_accuracy(self) -> None:
-        self._is_exact = True
+    _checked: tuple[Array, int, Evidence] | None = None  # a y, W's count there, and the evidence
+    _may_lift = False  # a method's line search could not follow a dual that aims off
 
     def at(self, y: Array) -> PartialPoint:
-        problem = self.problem
-        W, most = problem.shifted(y), self.inertia.most_negatives(y)
-        start = self._first_vectors() if self._vectors is None else self._vectors
-        accuracy = min(self._accuracy, 1e-2 * abs(problem.trace) / W.n or problem.norm)
-        search = self.search.for_norm(float(np.abs(y).max(initial=0.0)))
-        for _ in range(12):
-            pushed = self.inertia.made_negative(y) if problem.A.is_low_rank else None
-            guards = 1 if pushed is None else min(max(pushed - self._count, 0), 8)
-            ritz, _ = negative_part(
-                self.backend, W, start, accuracy, search, bound=most, guards=guards
-            )
-            point = schur_point(problem, y, ritz, self.search.tau)
-            self._count = ritz.count
-            start, wanted = ritz.vectors, self._wanted_accuracy(point)
-            reached = float(ritz.errors[: ritz.count].max(initial=0.0))
-            if reached <= 2 * wanted or accuracy <= wanted:
+        self.eigensolver.sweeps = min(self.eigensolver.sweeps, WARM_SWEEP)
+        for _ in range(_MOST_SWEEPS):
+            gap = self._gap_wanted(point := super().at(y))
+            if point.gap <= gap or not self.enlarge(point, self.missed_directions(point), gap):
+                return point
+        return super().at(y)
+
+    def settled(self, point: Point) -> Point:
+        for _ in range(_MOST_SWEEPS):
+            if self.verify(point) is not None:
                 break
-            accuracy = wanted
-        self._vectors, self._accuracy = start, wanted
+            point = self.at(point.y)
         return point
 
-    def _first_vectors(self) -> Array:
-        frames = [np.asarray(f @ np.eye(f.shape[1])) for f in self.problem.A.frames]
-        return np.hstack([np.empty((self.problem.G.n, 0)), *frames])
-
-    def _wanted_accuracy(self, point: PartialPoint) -> float:
-        """A residual norm that disturbs the gradient by a small part of its length."""
-        problem, box, count = self.problem, self.problem.box, max(point.ritz.count, 1)
-        allowance = problem.allowance(point.bound(box))
-        active = box.active_size(point.y)[point.y != 0]
-        shallowest = -point.ritz.values[: point.ritz.count][point.exact].max(initial=-np.inf)
-        final = min(
-            0.1 * MARGIN * problem.rtol * active.min(initial=np.inf),
-            0.1 * allowance / max(np.abs(point.y).sum(), TINY),
-            0.1 * np.sqrt(allowance / count),
-            0.1 * np.sqrt(shallowest * np.sqrt(allowance / count)),
-            0.1 * shallowest,
-        )
-        gradient = np.linalg.norm(box.ascent(point.y, point.values))
-        rough = 0.0 if self._is_exact else 0.03 * gradient / np.sqrt(count)
-        return float(max(final, rough, 4 * EPS * problem.norm))
-
     def verify(self, point: Point) -> Evidence | None:
+        """One check bounds the count at every y, by interlacing, and may spare all later ones."""
         assert isinstance(point, PartialPoint)
-        verdict = settle_count(point, self.inertia)
-        if isinstance(verdict, Evidence):
-            return verdict
-        self._vectors = np.hstack([point.ritz.vectors, verdict])
-        return None
+        if self._checked is not None:
+            y, count, earlier = self._checked
+            more = made_negative(self.problem, point.y - y)
+            if (
+                more is not None
+                and accurate_pairs(point)[0].sum() == count + more == point.ritz.count
+            ):
+                return earlier
+        evidence = super().verify(point)
+        if evidence is not None and evidence.level != "unverified":
+            self._checked = point.y, point.ritz.count, evidence
+        return evidence
+
+    def _gap_wanted(self, point: Point) -> float:
+        problem = self.problem
+        if problem.scaled_error(point) <= 1:
+            return np.inf
+        gradient = np.linalg.norm(problem.box.ascent(point.y, point.values))
+        final = problem.allowance(point.objective) / 4
+        is_feasible = problem.scaled_error(replace(point, gap=0.0)) <= 1
+        return final if is_feasible else float((_SHARE * gradient) ** 2 / 2)

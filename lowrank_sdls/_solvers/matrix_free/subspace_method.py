@@ -12,6 +12,7 @@ from ..._support.types import Array
 from .subspace_dual import MANY_CONSTRAINTS, SubspaceDual
 
 _ROUGH_STEPS = 7  # of Newton's on many constraints, while the basis is still growing
+_FINEST = 0.01  # of the tolerance, to which the restricted dual is solved
 
 
 @dataclass(frozen=True)
@@ -24,13 +25,18 @@ class Subspace(MethodOn[SubspaceDual]):
     def iterate(self, dual: SubspaceDual, start: Array | None) -> Iterator[Point]:
         is_costly = dual.problem.A.m > MANY_CONSTRAINTS
         start, loosest = dual.cold_start if start is None else start, np.inf if is_costly else 100
-        goal, is_rough = 1e4 if is_costly else 0.01, is_costly
+        goal, is_rough = 1e4 if is_costly else _FINEST, is_costly
         while True:
+            # 1. Find y, by Newton's method on the basis.
             inner = converge(Newton(), dual.restricted, start, goal, _ROUGH_STEPS * is_rough)
-            point = dual.lift(inner)
-            yield point
-            if not (has_grown := dual.expand(point)) and goal == 0.01 and not is_rough:
+            # 2. Form X. The run ends here, if X is accurate and passes the full check.
+            yield (point := dual.at_full_size(inner))
+            # 3. Look briefly for negative directions that the basis lacks.
+            missed = dual.missed_directions(point)
+            # 4. Enlarge the basis by those, and by Lanczos steps or corrections.
+            has_grown = dual.enlarge(point, missed)
+            if not has_grown and goal == _FINEST and not is_rough:
                 return
             # While the eigenvectors are rough, y need not be any better than they are.
             start, is_rough = point.y, is_costly and has_grown
-            goal = float(np.clip(0.01 * dual.problem.scaled_error(point), 0.01, loosest))
+            goal = float(np.clip(_FINEST * dual.problem.scaled_error(point), _FINEST, loosest))

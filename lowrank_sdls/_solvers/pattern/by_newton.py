@@ -13,7 +13,7 @@ from ..._methods.dense_solves import solve_densely
 from ..._methods.proximal_point import Subproblems, solve_weighted
 from ..._operators import Dense, Sparse
 from ..._pipeline.solver import Task
-from ..._spectrum.certify import BY_EIGENVALUES
+from ..._spectrum.evidence import BY_EIGENVALUES
 from ..._support.types import EPS, Array
 from .pattern_program import Pattern, PatternProgram
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..._operators import Operator, Sparse
-from ..._spectrum.certify import BY_FACTORISATION, BY_PROBE, Evidence
-from ..._spectrum.estimates import extreme_eigenvalues
-from ..._spectrum.krylov import probe, probe_from
+from ..._spectrum.check import Budget, check_psd
+from ..._spectrum.evidence import BY_FACTORISATION, Evidence
+from ..._spectrum.lanczos import extreme_eigenvalues
 from ..._spectrum.ldl import is_definite
 from ..._support.fill import Ordering, affordable_ordering
 from ..._support.types import EPS, TINY, Array
@@ -58,11 +58,12 @@ class Cone:
         )
         if verdict is not None:
             return BY_FACTORISATION._replace(slack=slack) if verdict else None
-        return BY_PROBE._replace(slack=slack) if probe(C, 0.0, 0.0, self._rng).clear else None
+        probed = check_psd(C, 0.0, self._rng, Budget(memory=0))
+        return probed.evidence._replace(slack=slack) if probed.is_psd else None
 
     def _looks_indefinite(self, C: Operator) -> bool:
-        start = self._rng.standard_normal((C.n, 1))
-        return bool(probe_from(C, 0.0, start, lambda _: 1e-9, _LOOK).directions.size)
+        look = Budget(memory=0, steps=_LOOK, sizes=np.ones(C.n))
+        return check_psd(C, 0.0, self._rng, look).is_negative
 
     def repaired(self, x: Array, *, quickly: bool) -> tuple[Array, Evidence]:
         """A PSD matrix near x with its diagonal within bounds. Other constraints may suffer."""

@@ -9,7 +9,7 @@ from ..._core.driver import Iteration, Outcome
 from ..._core.monitor import Halt, Progress, Status
 from ..._core.problem import MARGIN
 from ..._core.warm_start import WarmStart
-from ..._spectrum.certify import Evidence
+from ..._spectrum.evidence import Evidence
 from ..._support.deadline import checkpoint
 from ..._support.types import TINY, Array
 from .ascent import Ascent

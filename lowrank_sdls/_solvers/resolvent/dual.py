@@ -19,8 +19,8 @@ from ..._constraints import Box
 from ..._core.problem import Dual, Evaluation, Point, Problem, Solution
 from ..._core.quadratic_model import Hessian
 from ..._operators import Diag, Factored, Sparse, Split, add
-from ..._spectrum.certify import Evidence
 from ..._spectrum.contour import REACH, contour, positive_side
+from ..._spectrum.evidence import Evidence
 from ..._support.deadline import checkpoint
 from ..._support.types import EPS, Array
 from .curvature import Curvature

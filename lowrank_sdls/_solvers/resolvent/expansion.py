@@ -24,7 +24,7 @@ from ..._operators.explicit import stored
 from ..._operators.resolvents import Resolvents, between_rows
 from ..._operators.sparse_rows import SparseRows, has_sparse_rows
 from ..._spectrum.contour import Contour, positive_side
-from ..._spectrum.estimates import count_in_split
+from ..._spectrum.inertia import count_in_split
 from ..._support.linalg import chunks, symmetrized, unit_vectors
 from ..._support.threads import parallel_map
 from ..._support.types import Array

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from ..._input.options import Options
 from ..._operators import Dense, Diag, Operator, Sparse, merged
 from ..._presolve.scales import variable_sizes
-from ..._spectrum.certify import certify_scaled
+from ..._spectrum.check import Budget, check_psd
 from ..._support.batches import Batches, flatten, stacked_eigh
 from ..._support.limits import FORMABLE, LARGEST_GROUP
 from ..._support.linalg import unit_vectors
@@ -181,5 +181,5 @@ def _links_are_psd(specific: Operator, groups: Groups, is_small: Array, options:
     large = specific.congruent(unit_vectors(specific.n, np.flatnonzero(~is_small[groups.label])))
     sizes, tau = variable_sizes(large.diagonal()), options.rtol / 100
     large = Dense(large.toarray()) if large.n <= FORMABLE else large
-    evidence = certify_scaled(large, sizes, tau, options.rng, options.memory)
-    return evidence is not None and evidence.level != "unverified"
+    scaled = large.congruent(sp.diags_array(sizes**-0.5))
+    return check_psd(scaled, tau, options.rng, Budget(options.memory)).is_psd

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._core.problem import Dual, Point, Problem, SmoothedPoint, Solution
 from ..._core.quadratic_model import Hessian
-from ..._spectrum.certify import BY_FORM, Evidence
 from ..._spectrum.contour import positive_side
+from ..._spectrum.evidence import BY_FORM, Evidence
 from ..._support.batches import flatten, positive_parts, stacked_eigh
 from ..._support.types import EPS, Array
 from .curvature import view_hessian

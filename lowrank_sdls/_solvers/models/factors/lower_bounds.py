@@ -6,8 +6,8 @@ import numpy as np
 
 from ...._core.problem import quadratic_part
 from ...._operators import Diag, Factored, Operator, add
-from ...._spectrum.estimates import extreme_eigenvalues
-from ...._spectrum.krylov import probe
+from ...._spectrum.check import Budget, check_psd
+from ...._spectrum.lanczos import extreme_eigenvalues
 from ...._support.limits import FORMABLE, SLOW_EIGENVALUES
 from ...._support.linalg import symmetrized
 from ...._support.orthonormal import orthonormalize
@@ -80,7 +80,8 @@ def _leading_from_above(W: Operator, Y: Array, rng: np.random.Generator) -> Arra
     least, greatest = extreme_eigenvalues(below, rng, _LANCZOS_STEPS)
     margin = _CLEARANCE * (greatest - least) + 1e3 * EPS * np.abs(H).max(initial=0.0)
     top, squares = max(-least, 0.0) + margin, B.T @ B
-    if not probe(add(below, Diag(np.full(W.n, top - margin))), margin, margin, rng).clear:
+    raised = add(below, Diag(np.full(W.n, top - margin)))
+    if not check_psd(raised, margin, rng, Budget(memory=0)).is_psd:
         return np.array([np.inf])
     lowest = np.linalg.eigvalsh(H)[0] if k else 0.0
     t = max(lowest - top, np.sqrt(squares.trace()), EPS * top)

@@ -12,7 +12,7 @@ from ...._core.problem import MARGIN, Problem
 from ...._input.options import Options
 from ...._operators import Factored
 from ...._pipeline.solver import Task
-from ...._spectrum.certify import BY_FORM
+from ...._spectrum.evidence import BY_FORM
 from ...._support.memory import spare_entries
 from ...._support.threads import own_threads
 from ...._support.types import Array

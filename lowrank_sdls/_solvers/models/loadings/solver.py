@@ -19,7 +19,7 @@ from ...._input.options import Options
 from ...._operators import Diag, Factored, Operator, Split, add
 from ...._pipeline.call import Call
 from ...._pipeline.solver import Table, Task
-from ...._spectrum.certify import BY_FORM
+from ...._spectrum.evidence import BY_FORM
 from ...._support.linalg import side_by_side
 from ...._support.threads import own_threads
 from ...._support.types import EPS, Array
