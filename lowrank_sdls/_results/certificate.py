@@ -13,7 +13,7 @@ class Certificate:
         How X ⪰ floor was established: by construction, dense eigenvalues, a Cholesky factorisation
         or an inertia count; by Lanczos from a random start; or not at all.
     evidence : str
-        The same in words.
+        The same in words, with the chance that a probe has missed an eigenvalue.
     objective : float
         ½ distance².
     dual_bound : float
