@@ -63,16 +63,23 @@ def test_any_mixture_keeps_the_promises(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("floor", "form"), [(1e-5, "strips"), (2e-4, "strips"), (1e-2, "strips"), (1e-2, "operator")]
-)
-def test_floor_on_a_singular_matrix(floor, form, monkeypatch):
+@pytest.mark.parametrize("floor", [1e-5, 2e-4, 1e-2])
+def test_floor_on_a_singular_matrix(floor, monkeypatch):
     G, filtered = gram(1200), results_of("gather", monkeypatch)
     with treated_as_large("strips"), threadpool_limits(2):
-        given = G if form == "strips" else black_box(G)
-        result = sdls.solve(given, views(G), floor=floor, method="subspace")
+        result = sdls.solve(G, views(G), floor=floor, method="subspace")
     is_cluster = np.count_nonzero(np.linalg.eigvalsh(G.toarray()) < floor) > 3
     assert (any(V is not None for V in filtered) or not is_cluster) and result.nit <= 16
+    assert_as_dense(result, G, views(G), floor)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("floor", "needs_filter"), [(1e-3, True), (1e-2, False)])
+def test_floor_on_a_singular_operator(floor, needs_filter, monkeypatch):
+    G, filtered = gram(1200), results_of("gather", monkeypatch)
+    result = sdls.solve(black_box(G), views(G), floor=floor, method="subspace")
+    assert any(V is not None for V in filtered) == needs_filter
+    assert result.nmatvec < (25_000 if needs_filter else 10_000)
     assert_as_dense(result, G, views(G), floor)
 
 

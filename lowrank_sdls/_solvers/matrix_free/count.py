@@ -16,7 +16,7 @@ from ..._spectrum.evidence import Evidence, Verdict
 from ..._spectrum.inertia import factorable
 from ..._spectrum.probe import longest_probe, probe_from
 from ..._support.limits import FORMABLE
-from ..._support.types import TINY, Array
+from ..._support.types import Array
 from .eigensolver import Eigensolver
 from .schur import ROUGH, PartialPoint
 
@@ -198,7 +198,8 @@ def accurate_pairs(point: PartialPoint) -> tuple[Array, float]:
     count = point.ritz.count
     depth, errors = -point.ritz.values[:count], point.ritz.errors[:count]
     margin = depth * (depth - _STALE_TAU * point.tau)
-    excess = np.where(point.exact & (margin > 0), errors**2 / np.maximum(margin, TINY), np.inf)
+    is_deep = point.exact & (margin > errors**2)  # no other could be trusted
+    excess = np.divide(errors**2, margin, out=np.full(count, np.inf), where=is_deep)
     order = np.argsort(excess)
     trusted = np.empty(count, bool)
     trusted[order] = np.cumsum(excess[order]) <= _MOST_EXCESS

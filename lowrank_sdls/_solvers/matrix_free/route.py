@@ -32,6 +32,7 @@ from .partial_dual import PartialDual
 from .subspace_dual import SubspaceDual, TooManyNegatives
 from .subspace_method import Subspace
 
+_LEAST_PAIRS = 4  # the PSD check takes the memory of this many, however few there are
 _COPIES = 2  # of G, counting those in float32 and for the audit
 # Under constraints on entries, more eigenvalues turn negative as y moves, at a cost. A route
 # that is cheaper than dense takes over beyond this many; at the first, if the constraints are many.
@@ -133,9 +134,9 @@ def _memory(task: Task, count: int) -> float:
     small = DENSE_BYTES * min(problem.A.rank + 3 * count, n) ** 2
     is_subspace = (task.options.method or Subspace()).spectrum == "subspace"
     if is_subspace and is_compressible(problem):  # one step at full size
-        return float(BYTES_PER_PAIR / 3 * n * max(count, 4) + 20 * small)
+        return float(BYTES_PER_PAIR / 3 * n * max(count, _LEAST_PAIRS) + 20 * small)
     copies = _COPIES * problem.G.nbytes + sum(map(nbytes, problem.A.frames))
-    return float(BYTES_PER_PAIR * n * (max(count, 1) + 6 * tall) + small + copies)
+    return float(BYTES_PER_PAIR * n * (max(count, _LEAST_PAIRS) + 6 * tall) + small + copies)
 
 
 def _forecast(task: Task, count: int) -> float:
