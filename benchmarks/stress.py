@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 
 from threadpoolctl import threadpool_limits
 
+from tests.problems.everyday_use import user_case
 from tests.problems.forms import form_case
 from tests.problems.general import large_case, stress_case, verdict
 from tests.problems.mixed import mixed_case, model_case
@@ -27,6 +28,7 @@ FAMILIES = {
     "large": (large_case, 300),
     "soft": (soft_case, 1000),
     "updates": (update_case, 1500),
+    "everyday use": (user_case, 1000),
 }
 HONEST = ("solved", "infeasible", "not converged")
 

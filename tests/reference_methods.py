@@ -6,7 +6,7 @@ from numpy.linalg import LinAlgError
 from .reference import EPS
 
 
-def broken_methods(twin, X, rtol):
+def broken_methods(twin, X, rtol, is_singular=False):
     """Each method may err by what X's conditioning and the solve's tolerance explain."""
     array, n, rng = X.toarray(), X.shape[0], np.random.default_rng(0)
     scale = np.sqrt(twin.sizes(array))
@@ -36,9 +36,10 @@ def broken_methods(twin, X, rtol):
     try:
         x, logdet = X.solve(b), X.logdet()
     except LinAlgError:
-        return broken + ["solve() refuses a definite X"] * bool(
-            0 <= allowed < 1e-2 and least > 10 * rtol
-        )
+        is_definite = 0 <= allowed < 1e-2 and least > 10 * rtol and not is_singular
+        return broken + ["solve() refuses a definite X"] * bool(is_definite)
+    if is_singular:
+        broken.append("solve() inverts a margin")
     if 0 <= allowed < 1:
         right = np.linalg.solve(array / units, b / scale)
         if np.linalg.norm(x * scale - right) > allowed * np.linalg.norm(right):

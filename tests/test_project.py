@@ -123,3 +123,15 @@ def test_a_small_solve_imports_nothing_heavy():
     assert (
         subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).strip() == "[]"
     )
+
+
+def test_every_message_can_be_written_to_a_windows_log():
+    """Redirected output there is cp1252. Docstrings are not printed, and may use any symbol."""
+    unprintable = []
+    for path in PACKAGE.rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+        docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+        texts = (n.value for n in nodes if isinstance(n, ast.Constant) and n not in docstrings)
+        texts = [text for text in texts if isinstance(text, str)]
+        unprintable += [t for t in texts if t.encode("cp1252", "ignore").decode("cp1252") != t]
+    assert unprintable == []

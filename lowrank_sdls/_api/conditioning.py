@@ -35,7 +35,9 @@ def first_floor(call: Call) -> tuple[float, float]:
     constraints, condition = call.constraints, call.options.max_condition or 1.0
     of_identity, signs = constraints.A.measure(Diag(np.ones(call.G.n))), constraints.A.signs()
     is_variance = (signs > 0) & (of_identity > 0)
-    ceiling = np.min(constraints.box.upper[is_variance] / of_identity[is_variance], initial=np.inf)
+    ceiling = np.min(
+        constraints.box.hard.upper[is_variance] / of_identity[is_variance], initial=np.inf
+    )
     size = max(greatest_eigenvalue(call.G, call.options.rng), np.abs(call.diagonal).max()) or 1.0
     return float(min(size / condition * (1 + _WINDOW / 2), ceiling / 2)), float(ceiling)
 

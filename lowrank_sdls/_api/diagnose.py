@@ -1,6 +1,6 @@
 """A look at a problem before solving it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from .job import read_call, solver_for
 from .solve import with_defaults
 
 _LANCZOS_STEPS, _LANCZOS_BYTES = 200, 1e9
+_SAME = 1e-6  # eigenvalues this close are one that is repeated
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,6 +90,9 @@ def diagnose(G: Any, constraints: Any = (), **options: Any) -> Diagnosis:
 
 
 def _diagnosis(call: Call) -> Diagnosis:
+    if (held := call.constraints.held) is not None:  # plan for the correlations that G breaks
+        broken = held.after(call.constraints.initial, call.options.rtol)
+        call = replace(call, constraints=call.constraints.holding(broken))
     solver = solver_for(call)
     if call.options.max_condition:
         solver = solver_for(with_floor(call, first_floor(call)[0]))
@@ -97,8 +101,9 @@ def _diagnosis(call: Call) -> Diagnosis:
     except Contradiction as error:
         raise ValueError(f"{call.constraints.describe(error.indices)}: {error.why}") from None
     n, structure = call.G.n, _structure(task.solver.inner.given.operator)
-    least, negatives, vector = (_exactly if n <= SMALL else _roughly)(task.form.unprojected, task)
-    variables = _carriers(vector, call) if negatives else ()
+    least, negatives, vectors = (_exactly if n <= SMALL else _roughly)(task.form.unprojected, task)
+    is_definite = not negatives and least > task.problem.G.n**0.5 * task.problem.rounding
+    variables = () if is_definite else _carriers(vectors, call)
     route, reason = None if plan.refusal else plan.route, plan.refusal or plan.reason
     return Diagnosis(
         n,
@@ -113,8 +118,9 @@ def _diagnosis(call: Call) -> Diagnosis:
     )
 
 
-def _carriers(vector: Array, call: Call) -> tuple[Any, ...]:
-    order = np.argsort(-(shares := vector**2 / (vector @ vector)), kind="stable")[:10]
+def _carriers(vectors: Array, call: Call) -> tuple[Any, ...]:
+    shares = np.sum(vectors**2, axis=1) / np.sum(vectors**2)
+    order = np.argsort(-shares, kind="stable")[:10]
     order, labels = (
         order[: np.searchsorted(np.cumsum(shares[order]), 0.9) + 1],
         call.given.space.labels,
@@ -124,14 +130,15 @@ def _carriers(vector: Array, call: Call) -> tuple[Any, ...]:
 
 def _exactly(G: Operator, task: Task) -> tuple[float, int, Array]:
     """The least eigenvalue; how many are negative beyond each variable's own rounding; and the
-    least one's eigenvector."""
+    least one's eigenvectors, of which there may be several."""
     array, problem = G.toarray(), task.problem
     if problem.sizes is None:
         (values, vectors), rounding = np.linalg.eigh(array), np.array(problem.rounding)
     else:
         values, vectors = graded_eigh(array, problem.sizes)
         rounding = 16 * G.n * EPS * (problem.sizes @ vectors**2)
-    return float(values[0]), int(np.count_nonzero(values < -rounding)), vectors[:, 0]
+    is_least = values <= values[0] + _SAME * abs(values[0]) + 2 * G.n**0.5 * rounding
+    return float(values[0]), int(np.count_nonzero(values < -rounding)), vectors[:, is_least]
 
 
 def _roughly(G: Operator, task: Task) -> tuple[float, int, Array]:
@@ -145,7 +152,7 @@ def _roughly(G: Operator, task: Task) -> tuple[float, int, Array]:
     least = min(values[0], np.inf if G.is_black_box else G.diagonal().min())
     negatives = max(count.least, int(np.count_nonzero(values < -tau)), int(least < -tau))
     least = min(least, -tau) if negatives else least
-    return float(least), negatives, basis.lift(coordinates[:, :1])[:, 0]
+    return float(least), negatives, basis.lift(coordinates[:, :1])
 
 
 def _structure(G: Operator) -> str:

@@ -22,6 +22,7 @@ from .._results.result import Result
 from .._solvers.table import TABLE
 from .._spectrum.estimates import rough_diagonal
 from .._spectrum.evidence import UNVERIFIED
+from .._support.deadline import checking
 
 _MOST_ROUNDS = 60
 
@@ -51,8 +52,9 @@ def read_call(G: Any, constraints: Any, named: Mapping[str, Any]) -> Call:
         options=options,
         as_vectors=not kind.takes_entries,
     )
-    try:  # an operator's entries take products, up to one for each variable
-        with monitor.interruptible() if G.is_external else nullcontext():
+    in_time = checking(None if kind.always_valid else monitor.halt_if_late)
+    try:  # an operator's entries take products, and so does an operator in a constraint
+        with monitor.interruptible() if G.is_external else in_time:
             stated = read(constraints)
     except Halt:
         raise Unread(Call(given, G, diagonal, read(()), options, monitor, earlier)) from None
@@ -65,8 +67,9 @@ class Unread(Exception):
 
     def __init__(self, call: Call) -> None:
         super().__init__()
-        why = "The time went on measuring the constraints in G."
-        self.result = Answer.unsolved(call, Status.TIME_LIMIT, why).result(call)
+        why = "The time went on reading the constraints, and measuring them in G."
+        solver = solver_for(call)
+        self.result = solver.result(Answer.unsolved(solver.inner, Status.TIME_LIMIT, why))
 
 
 def solver_for(call: Call) -> Solver:
@@ -74,18 +77,19 @@ def solver_for(call: Call) -> Solver:
 
 
 def run(solver: Solver) -> Result:
-    call, advice, rounds = solver.inner, "", 0
+    call, advice, rounds, last = solver.inner, "", 0, None
     try:
         with call.monitor.running():
             with call.monitor.finishing() if solver.always_valid else nullcontext():
                 advice = (task := solver.prepare()).problem.too_many_vectors
             last = attempt(task, call.monitor, REMEDIES)
-            while (again := _revised(last)) is not None and (rounds := rounds + 1) < _MOST_ROUNDS:
-                if (free := again.solver.call.constraints.free) and free.has_collapsed:
-                    rounds = _MOST_ROUNDS
+            while (again := _revised(last)) is not None:
+                free = again.solver.call.constraints.free
+                rounds = _MOST_ROUNDS if free and free.has_collapsed else rounds + bool(free)
+                if rounds == _MOST_ROUNDS:
                     break
-                call.monitor.check_limits(0, 1)
-                solver, last = again.solver, attempt(again, call.monitor, REMEDIES)
+                last = _next_round(again)
+                solver = last.task.solver
     except Contradiction as error:
         these = "These contradict each other" if len(error.indices) > 1 else "This cannot hold"
         why = f"{these}: {call.constraints.statement.blame(error.indices)}. {error.why}"
@@ -93,16 +97,28 @@ def run(solver: Solver) -> Result:
         answer = Answer.unsolved(solver.inner, Status.INFEASIBLE, why)
         return solver.result(_if_free(answer, solver.call, rounds))
     except Halt as halt:
-        why = "The time went on counting negative eigenvalues and preparing the first step."
-        why = f"{why} {advice}".rstrip() * (halt.status is Status.TIME_LIMIT)
-        return solver.result(Answer.unsolved(solver.inner, halt.status, why))
+        if last is None:
+            why = "The time went on counting negative eigenvalues and preparing the first step."
+            why = f"{why} {advice}".rstrip() * (halt.status is Status.TIME_LIMIT)
+            return solver.result(Answer.unsolved(solver.inner, halt.status, why))
+        last = replace(last, outcome=replace(last.outcome, status=halt.status))
     with call.monitor.finishing():
         answer = Answer.of(last.audit, last.plan.route, last.plan.reason)
         return solver.result(_if_free(answer, solver.call, rounds))
 
 
+def _next_round(task: Task) -> Attempt:
+    """Raises `Halt` if the time or the steps run out before it has an iterate of its own."""
+    monitor = task.solver.call.monitor
+    monitor.check_limits(0, 1)
+    steps, latest = len(monitor.history), attempt(task, monitor, REMEDIES)
+    if latest.outcome.status is Status.TIME_LIMIT and len(monitor.history) == steps:
+        raise Halt(Status.TIME_LIMIT)
+    return latest
+
+
 def _revised(last: Attempt) -> Task | None:
-    """The task with a larger working set or better tangents, if the last answer calls for one."""
+    """The task with more bounds or correlations, if the last answer calls for one."""
     call = last.task.solver.call
     if last.outcome.status is not Status.CONVERGED:
         return None

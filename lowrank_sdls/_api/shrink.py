@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass
-from functools import cached_property
 from numbers import Integral
 from typing import Any, Literal
 
@@ -13,12 +12,13 @@ from .._input.input_matrix import read_input_matrix
 from .._input.misreading import misread
 from .._input.options import DEFAULT_RTOL, read_matrix, read_rng
 from .._matrices.adjusted import AdjustedMatrix
-from .._matrices.shrinking import Pencil
-from .._operators import Dense, Diag, Operator, Sparse, add, merged
+from .._matrices.shrinking import NotDefinite, Pencil
+from .._operators import Dense, Diag, Operator, Sparse, add, is_zero, merged
 from .._operators.norms import frobenius
 from .._reading.scalars import in_range, one_of
 from .._reading.space import Space
 from .._results.result import ConvergenceWarning, InputWarning
+from .._support.caching import cached_property
 from .._support.limits import FORMABLE
 
 
@@ -101,11 +101,11 @@ def shrink(
     low = read_matrix(floor, "floor", space)
     A, B = add(G, low.negated()), add(T, low.negated())
     try:
-        pencil = Pencil(A, _definite(A, B, space, target is None, rng), _is_zero(low))
+        pencil = Pencil(A, _definite(A, B, space, target is None, rng), is_zero(low))
         found = pencil.densely() if space.n <= FORMABLE else pencil.by_lanczos(rtol, monitor, rng)
-    except np.linalg.LinAlgError:
+    except NotDefinite:
         raise ValueError(
-            "target does not clear the floor: target − floor must be positive definite. Lower the "
+            "target does not clear the floor: target - floor must be positive definite. Lower the "
             "floor, or repair the target with nearest_psd and a higher floor."
         ) from None
 
@@ -127,10 +127,6 @@ def shrink(
         X, (), space.labels, diagonal=diagonal, valid=True, factor_labels=names, dims=given.dims
     )
     return ShrinkResult(labelled, alpha, success, message, found.psd, move)
-
-
-def _is_zero(operator: Operator) -> bool:
-    return isinstance(operator, Diag) and not operator.values.any()
 
 
 def _definite(

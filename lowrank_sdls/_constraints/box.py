@@ -10,10 +10,10 @@ by s·y at the optimum.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from .._support.caching import cached_property
 from .._support.types import Array
 
 _FIRST_ADMITTED = 50  # so few constraints cost no more than one does

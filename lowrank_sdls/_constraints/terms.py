@@ -10,12 +10,12 @@ a direction and the restriction to a subspace then all do the same thing: change
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._operators import Diag, Factored, Operator, Sparse
+from .._support.caching import cached_property
 from .._support.linalg import (
     Columns,
     are_few_pairs,

@@ -1,13 +1,13 @@
 """The dual by a full eigendecomposition, of W or of its restriction to a subspace."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from .._constraints import ConstraintMap
 from .._operators import Factored, add
 from .._spectrum.evidence import BY_EIGENVALUES, Evidence
+from .._support.caching import cached_property
 from .._support.eigen import eigh, graded_eigh
 from .._support.types import EPS, Array, fits_float32
 from .hessian import RotatedConstraints, spectral_hessian
@@ -46,7 +46,7 @@ class DensePoint(Point):
         problem, count = self.dual.problem, self.count
         root = self.eigenvectors[:, :count] * np.sqrt(-self.eigenvalues[:count])
         correction = add(problem.A.adjoint(-self.y), Factored.weighted(root))
-        return Solution(correction, self.positive_part())
+        return Solution(correction, self.positive_part(), count > 0)
 
 
 class DenseDual(Dual):

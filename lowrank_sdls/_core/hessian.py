@@ -8,12 +8,12 @@ a product needs only the smaller side of the spectrum.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._constraints import ConstraintMap, Terms
+from .._support.caching import cached_property
 from .._support.linalg import cross, pair_dots, times
 from .._support.memory import spare_entries
 from .._support.types import Array, Matrix

@@ -148,7 +148,11 @@ class Monitor:
         self.nmatvec += columns
 
     def check_time(self) -> None:
-        if self._running and self.time_limit is not None and self._elapsed > self.time_limit:
+        if self._running:
+            self.halt_if_late()
+
+    def halt_if_late(self) -> None:
+        if self.time_limit is not None and self._elapsed > self.time_limit:
             self._timed_out = True
             raise Halt(Status.TIME_LIMIT)
 

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from .._constraints import Box, ConstraintMap
 from .._constraints.overlap import gram_solver
 from .._operators import Operator, Split, add
 from .._spectrum.evidence import Evidence
+from .._support.caching import cached_property
 from .._support.types import EPS, TINY, Array, Matrix
 from .monitor import Progress
 from .quadratic_model import Hessian, Overlap, model_step
@@ -145,7 +145,7 @@ class Solution(NamedTuple):
 
     correction: Operator
     array: Array | None = None
-    singular: bool = False  # True if X is known to be
+    singular: bool = False  # whether the optimum is known to be, even if X has a margin
     split: Split | None = None  # X itself, if it is at hand as factors plus a diagonal
 
 

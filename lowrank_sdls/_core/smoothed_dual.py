@@ -72,4 +72,5 @@ class SmoothedDensePoint(SmoothedPoint):
     def solution(self) -> Solution:
         multiplier = Factored.weighted(self.eigenvectors, self.mu / self.phi)
         root = self.eigenvectors * np.sqrt(self.phi)
-        return Solution(add(self.problem.A.adjoint(-self.y), multiplier), root @ root.T)
+        correction = add(self.problem.A.adjoint(-self.y), multiplier)
+        return Solution(correction, root @ root.T, bool(self.phi.min() ** 2 < self.mu))

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,11 +13,13 @@ from .._operators import Dense, Operator
 from .._reading.labels import is_pandas, unique_labels
 from .._reading.scalars import flag
 from .._reading.space import Space
+from .._support.caching import cached_property
 from .._support.linalg import chunks, column_dots, dense, occurring
 from .._support.types import EPS, TINY, Array
 from .constraints import Constraint, Written
 from .correlation import Correlation, Pairs, given_variances
 from .free_correlations import FreeCorrelations
+from .held_correlations import HeldCorrelations
 from .input_matrix import InputMatrix
 from .options import Options
 from .statement import Group, Statement
@@ -42,6 +43,8 @@ class ConstraintSet:
     free: FreeCorrelations | None = (
         None  # if there are any, A and the box are their linear stand-in
     )
+
+    held: HeldCorrelations | None = None  # the box has those of them that are imposed so far
 
     @property
     def space(self) -> Space:
@@ -74,7 +77,8 @@ class ConstraintSet:
     ) -> "ConstraintSet | None":
         """The constraints for a further solve, unless the answer with these values is final.
 
-        It takes in the idle bounds that were broken, and the tightest of the others.
+        It takes in the idle bounds that were broken and the tightest of the others, and the
+        correlations that were broken.
         """
         out = self
         if (
@@ -87,7 +91,28 @@ class ConstraintSet:
         if self.free is not None and (free := self.free.after(values, y, objective, rtol)):
             A, box, initial = free.linear()
             out = replace(out, A=A, box=box, initial=initial, free=free)
-        return None if out is self else out
+        held = self.held and self.held.after(values, rtol)
+        return None if out is self and held is None else out.holding(held or self.held)
+
+    def holding(self, held: HeldCorrelations | None) -> "ConstraintSet":
+        if held is None:
+            return self
+        if (flat := held.places[0, (held.variances[held.places[1:]] <= 0).any(axis=0)]).size:
+            raise ValueError(
+                f"{self.describe(flat, 3)} has a side that the other constraints leave without "
+                "variance, and so no correlation."
+            )
+        units = self.units.copy()
+        units[held.places[0]] = np.nan_to_num(held.units, nan=1.0)
+        return replace(self, box=held.imposed_on(self.box), units=units, held=held)
+
+    def worst_violation(self, values: Array, give: Array | float) -> float:
+        """With the correlations that are still left out, as they are if a run is cut short."""
+        worst = self.box.worst_violation(values - give)
+        if self.held is None:
+            return worst
+        misses = self.held.bounds.hard.violation(self.held.correlations(values + self.offset))
+        return float(misses[np.isnan(self.held.units)].max(initial=worst))
 
     def about(self, part: Operator) -> "ConstraintSet":
         """The same constraints, on one part of G while the rest is kept aside."""
@@ -141,23 +166,32 @@ def read_constraints(
             f"does not go with {option}. It works in update_model, and in solve without that "
             "option."
         )
+    fixed_sides = np.full(A.m, np.nan)
     if statement.correlations.size:
-        bounds, units, is_kept, is_free = _with_held_variances(
-            statement, A, bounds, is_kept, noise, softness > 0, is_free
-        )
+        bounds, units, fixed_sides = _as_covariances(statement, A, bounds, noise, softness > 0)
     if given.missing is not None:
-        _require_known(statement, A, is_kept | is_relative, given.missing)
+        is_stated = np.arange(A.m) < statement.count
+        _require_known(statement, A, (is_kept | is_relative) & is_stated, given.missing)
     typical = float(np.abs(diagonal).mean())
     box = _sized(A, bounds[0], bounds[1], initial, natural, noise, typical, options.rtol)
     box = replace(box, softness=softness)
     stated = ConstraintSet(statement, A, box, initial, noise, offset, units)
-    free = statement.correlations[:, is_free[statement.correlations[1:]].any(axis=0)]
-    if not free.size:
+    return _with_correlations(stated, fixed_sides, is_free)
+
+
+def _with_correlations(stated: ConstraintSet, given: Array, is_free: Array) -> ConstraintSet:
+    """Leave out those that are not linear yet. `given` has the variances that equalities fix."""
+    places, box, units = stated.statement.correlations, stated.box, stated.units
+    has_free_side = (is_free & np.isnan(given))[places[1:]].any(axis=0)
+    if (free := places[:, has_free_side]).size:
+        waiting = FreeCorrelations(stated.A, box, stated.initial, units, free)
+        stated = replace(
+            stated, box=box.without(np.isin(np.arange(units.size), free[0])), free=waiting
+        )
+    if not (held := places[:, ~has_free_side]).size:
         return stated
-    is_own = np.isin(np.arange(A.m), free[0])
-    return replace(
-        stated, box=box.without(is_own), free=FreeCorrelations(A, box, initial, units, free)
-    )
+    bounds, never = box.take(held[0]).scaled(1 / units[held[0]]), np.zeros(units.size, bool)
+    return stated.holding(HeldCorrelations(held, bounds, given, np.isfinite(given), never))
 
 
 def _written(
@@ -212,43 +246,28 @@ def _asked(constraint: Constraint, written: Written, skew: Any, name: str) -> Ar
     return out
 
 
-def _with_held_variances(
-    statement: Statement,
-    A: ConstraintMap,
-    bounds: Array,
-    is_kept: Array,
-    noise: Array,
-    is_soft: Array,
-    is_free: Array,
-) -> tuple[Array, Array, Array, Array]:
-    """Bounds on covariances in place of correlations; the factors for that; what keeps G's value;
-    and the variances that are free.
-
-    A variance that the caller has fixed needs no second constraint. One with a soft target is free,
-    as holding it would cancel that view.
-    """
-    own, is_held = statement.correlations[0], np.arange(A.m) >= statement.count
+def _as_covariances(
+    statement: Statement, A: ConstraintMap, bounds: Array, noise: Array, is_soft: Array
+) -> tuple[Array, Array, Array]:
+    """Bounds on covariances in place of correlations, and none on their sides' variances; the
+    factors for that; and the variances that the caller's equalities fix, or else NaN."""
+    own, is_side = statement.correlations[0], np.arange(A.m) >= statement.count
     if (wrong := own[(bounds[0, own] > 1) | (bounds[1, own] < -1)]).size:
         asked = bounds[int(bounds[0, wrong[0]] <= 1), wrong[0]]
         raise ValueError(f"{statement.describe(wrong, 3)} cannot be {asked:g}, outside [-1, 1]")
-    fixed = np.where((bounds[0] == bounds[1]) & ~is_held, bounds[0], np.nan)
+    fixed = np.where((bounds[0] == bounds[1]) & ~is_side & ~is_soft, bounds[0], np.nan)
     fixed[own], found = np.nan, np.full(A.m, np.nan)
-    found[is_held] = given_variances(A, np.where(is_soft, np.nan, fixed), np.flatnonzero(is_held))
-    is_given, is_free = np.isfinite(found), is_free.copy()
-    if is_soft.any():
-        doubted = given_variances(A, np.where(is_soft, fixed, np.nan), np.flatnonzero(is_held))
-        is_free[is_held] |= np.isfinite(doubted)
-    is_free &= ~is_given
+    found[is_side] = given_variances(A, fixed, np.flatnonzero(is_side))
+    is_given = np.isfinite(found)
     variances = np.where(is_given, found, bounds[0])
-    is_flat = is_held & (variances <= noise * ~is_given)
+    is_flat = is_side & (variances <= noise * ~is_given)
     if (wrong := own[is_flat[statement.correlations[1:]].any(axis=0)]).size:
         raise ValueError(
             f"{statement.describe(wrong, 3)} has a side whose variance is not positive, and so no "
             "correlation. Give that side a variance with a Variance or Diagonal equality."
         )
     units = statement.divisors(variances)
-    bounds = np.where(is_given | is_free, [[-np.inf], [np.inf]], bounds * units)
-    return bounds, units, is_kept & ~is_given & ~is_free, is_free
+    return np.where(is_side, [[-np.inf], [np.inf]], bounds * units), units, found
 
 
 def _require_known(statement: Statement, A: ConstraintMap, from_g: Array, missing: Array) -> None:

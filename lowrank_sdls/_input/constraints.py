@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from .._constraints import Terms
 from .._reading.labels import Labels, import_pandas, is_operator, is_pandas, shown
 from .._reading.scalars import flag, in_range
-from .._reading.space import Space
+from .._reading.space import Space, in_step
 from .._support.linalg import side_by_side, unit_vectors
 from .._support.types import Array
 from .low_rank_operators import factored_terms
@@ -256,7 +256,7 @@ class Entries(Constraint):
 
     def _write(self, space: Space, name: str) -> Written:
         rows = space.positions(self.rows, f"{name}: rows")
-        cols = space.positions(self.cols, f"{name}: cols")
+        cols = space.positions(in_step(self.rows, self.cols, f"{name}: cols"), f"{name}: cols")
         written = on_entries(space, *paired(rows, cols, f"{name}: rows and cols"))
         if is_pandas(self.rows) and rows.size == written.terms.m:
             return written._replace(names=self.rows.index)

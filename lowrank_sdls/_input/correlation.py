@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from .._constraints import ConstraintMap, Terms
 from .._reading.factor import as_factors
 from .._reading.labels import Labels, depth, is_operator, is_pandas
-from .._reading.space import Space
+from .._reading.space import Space, in_step
 from .._support.linalg import column_dots, cross, side_by_side, unit_vectors
 from .._support.types import TINY, Array, Matrix
 from .constraints import Constraint, Written, both_sides, on_entries, paired, side_name
@@ -34,8 +34,8 @@ class _Side(NamedTuple):
 class Correlation(Constraint):
     """Constrain the correlation of each pair of portfolios, or of single assets.
 
-    Each one's variance is held: at the value that a `Variance` or `Diagonal` equality in the same
-    call gives it, and otherwise at its value in G.
+    One that the answer meets anyway changes nothing. One that binds holds the variance of each side
+    where the call's other constraints put it.
 
     Parameters
     ----------
@@ -47,7 +47,7 @@ class Correlation(Constraint):
     relative : bool
         Whether the bounds are multiples of the correlation in G.
     hold_variances : bool
-        If false, the variances move as the other constraints and the distance would have them. That
+        If false, the variances may move too, to meet the correlation at less distance. That
         is not convex, so `success` then promises the correlation and a local optimum.
 
     Examples
@@ -68,7 +68,10 @@ class Correlation(Constraint):
     def _pairs(self, space: Space, name: str, *, as_vectors: bool) -> Pairs:
         """Pairs of assets are entries of X, or with `as_vectors` pairs of unit vectors."""
         left = _side(self.left, space, f"{name}: left")
-        right = _side(self.right, space, f"{name}: right")
+        partner = self.right
+        if left.assets is not None and _names_assets(partner, space, f"{name}: right"):
+            partner = in_step(self.left, partner, f"{name}: right")
+        right = _side(partner, space, f"{name}: right")
         width = left.vectors.shape[1]
         rows, cols = paired(
             np.arange(width), np.arange(right.vectors.shape[1]), f"{name}: left and right"

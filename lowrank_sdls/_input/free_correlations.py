@@ -6,12 +6,12 @@ settles. There the linear constraint is tangent to the true one, which makes X s
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._constraints import Box, ConstraintMap
+from .._support.caching import cached_property
 from .._support.types import TINY, Array, Matrix
 
 _COLLAPSED = 1e-8  # of its value in G

@@ -10,7 +10,7 @@ from .._matrices.adjusted import AdjustedMatrix
 from .._matrices.labelled import LabelledOperator
 from .._matrices.matrix import StructuredMatrix
 from .._operators import Operator, add
-from .._reading.labels import Labels, is_dask, is_operator, is_pandas, is_pylops
+from .._reading.labels import Dims, Labels, dims_of, is_dask, is_operator, is_pandas, is_pylops
 from .._reading.space import Space
 from .._reading.symmetry import (
     TEST_VECTORS,
@@ -38,7 +38,8 @@ class InputMatrix:
     missing: Array | None = None  # n×n: where G was NaN, and is now zero
     cautions: tuple[str, ...] = ()
     copied: int = 0  # bytes
-    dims: tuple[int, ...] | None = None  # the shape of a vector, for PyLops
+    dims: Dims | None = None
+    triangle: str | None = None  # "lower" or "upper", if the other was ignored
     whole: Operator | None = None  # G, if a solver has put something else in `base`
 
     @property
@@ -48,10 +49,6 @@ class InputMatrix:
     @property
     def as_given(self) -> Operator:
         return self.whole or self.operator
-
-
-def dims_of(G: Any) -> tuple[int, ...] | None:
-    return tuple(map(int, G.dims)) if is_pylops(G) else None
 
 
 def read_input_matrix(
@@ -106,9 +103,9 @@ def read_input_matrix(
             raise TypeError(f"asymmetry={asymmetry!r} needs G's entries, and G is an operator")
         operator, skew = read_operator(G, asymmetry)
         return InputMatrix(space, operator, (), skew, TEST_VECTORS, dims=dims_of(G))
-    missing, cautions = None, []
-    if asymmetry in ("lower", "upper"):
-        G = mirrored(G, "G", space, asymmetry)
+    missing, cautions, mirror = None, [], asymmetry if asymmetry in ("lower", "upper") else None
+    if mirror:
+        G = mirrored(G, "G", space, mirror)
     if gaps and np.isnan((array := space.square(G, "G", missing=True)).sum()):
         gaps(space.n)
         missing = np.isnan(dense(array))
@@ -117,10 +114,20 @@ def read_input_matrix(
         G = np.where(missing, 0.0, dense(array)).astype(dtype)
     operator, skew = read_symmetric(G, "G", space, asymmetry)
     if asymmetry in ("average", "keep") and (triangle := lone_triangle(space.square(G, "G"))):
-        cautions.append(
+        halving = (
             f"Only the {triangle} triangle of G is filled, so asymmetry={asymmetry!r} halves every "
             f"entry off the diagonal. Pass asymmetry={triangle!r} to mirror it instead."
         )
+        if asymmetry == "average":
+            raise ValueError(f"{halving} If halving is meant, pass (G + G.T) / 2.")
+        cautions.append(halving)  # X keeps the other half, so nothing is lost
     return InputMatrix(
-        space, operator, (), skew, missing=missing, cautions=tuple(cautions), copied=operator.nbytes
+        space,
+        operator,
+        (),
+        skew,
+        missing=missing,
+        cautions=tuple(cautions),
+        copied=operator.nbytes,
+        triangle=mirror,
     )

@@ -9,6 +9,7 @@ from .._constraints import Terms
 from .._matrices.matrix import StructuredMatrix
 from .._operators import Operator
 from .._operators.sketch import RankTooHigh, eigenpairs_above, product_rounding
+from .._reading.labels import row_labels
 from .._reading.space import Space
 from .._reading.symmetry import read_operator
 from .._support.linalg import column_dots
@@ -36,7 +37,7 @@ def factored_terms(value: Any, space: Space, name: str) -> Terms:
             "If its entries are at hand, pass them as an array or a sparse array. For the identity "
             "there is Trace."
         ) from None
-    if (labels := getattr(value, "labels", None)) is not None:
+    if (labels := row_labels(value)) is not None:
         vectors = vectors[space.order(labels, name)]
     index, frame = np.arange(weights.size), np.pad(vectors, ((0, space.height - space.n), (0, 0)))
     return Terms(space.n, frame, index, index, sp.csr_array(weights[None]))

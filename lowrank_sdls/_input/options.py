@@ -16,7 +16,8 @@ from .._operators import Diag, Operator, Sparse
 from .._reading.scalars import flag, in_range, one_of
 from .._reading.space import Space
 from .._reading.symmetry import read_symmetric
-from .._spectrum.backends import BACKENDS, import_primme
+from .._spectrum.backends import BACKENDS
+from .._spectrum.primme_backend import import_primme
 from .._support.eigen import eigh
 from .._support.limits import DENSE_BYTES, WEIGHTED_BYTES
 from .._support.memory import default_limit, require

@@ -1,7 +1,6 @@
 """The answer X: G's own structure plus a factored correction."""
 
 from contextlib import suppress
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,8 @@ import scipy.sparse as sp
 
 from .._operators import DataGram, Dense, Diag, Factored, Operator, Sparse, add, compress
 from .._operators.sketch import distance, eigenpairs_above
-from .._reading.labels import Labels, import_pandas
+from .._reading.labels import Dims, Labels, import_pandas
+from .._support.caching import cached_property
 from .._support.eigen import eigh, graded_eigh, graded_qr, is_graded
 from .._support.limits import DECOMPOSABLE
 from .._support.linalg import column_dots, dense
@@ -51,7 +51,7 @@ class AdjustedMatrix(StructuredMatrix):
         skew: Any = None,
         memory: float | None = None,
         factor_labels: Labels = None,
-        dims: tuple[int, ...] | None = None,
+        dims: Dims | None = None,
     ) -> None:
         operator = add(base, *added) if array is None else Dense(array)
         super().__init__(operator, labels, skew=skew, memory=memory)

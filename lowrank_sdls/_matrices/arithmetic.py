@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from .._operators import Operator, Resolvents, merged, with_shared_factors
-from .._reading.labels import Labels, is_pandas
+from .._reading.labels import Dims, Labels, is_pandas
 from .._reading.space import Space
 from .._reading.symmetry import read_symmetric
 from .labelled import LabelledOperator
@@ -20,14 +20,12 @@ _OTHER = "the other matrix"
 class Additive(LabelledOperator):
     """With a skew part or an implicit correction, SciPy's lazy algebra serves instead."""
 
-    __pandas_priority__ = 5000  # above a DataFrame's, which then leaves + and − to this class
-
     def __init__(self, operator: Operator, labels: Labels, skew: Any) -> None:
         super().__init__(Space(operator.n, labels))
         self._operator = operator
         self._skew = skew  # the part that asymmetry="keep" carries along
         self._factor_labels: Labels = None  # of its own factors, if it is a factor model
-        self._dims: tuple[int, ...] | None = None  # the shape of a vector, for PyLops
+        self._dims: Dims | None = None
         self._singular = False
         self._valid = False  # whether a solve has shown it PSD, to that solve's tolerance
 
@@ -63,8 +61,10 @@ class Additive(LabelledOperator):
         out._dims = self._dims
         return out
 
-    def __rmul__(self, x: Any) -> Any:
-        return self.dot(x) if isinstance(x, Real) else super().__rmul__(x)
+    def _from_the_left(self, x: Any) -> Any:
+        if is_pandas(x):
+            return self.T.dot(x.T).T
+        return self.dot(x) if isinstance(x, Real) else super()._from_the_left(x)
 
     def __neg__(self) -> Any:
         return self.dot(-1.0)

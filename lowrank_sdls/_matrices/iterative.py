@@ -57,7 +57,7 @@ def estimate_logdet(operator: Operator, rtol: float) -> float:
 
 
 def _log_quadrature(diagonal: Array, beside: Array) -> float:
-    nodes, vectors = eigh_tridiagonal(diagonal, beside)
+    nodes, vectors = eigh_tridiagonal(diagonal, beside, lapack_driver="stev")  # stemr can fail
     if nodes[0] <= 64 * EPS * nodes[-1]:
         raise LinAlgError(NOT_PSD if nodes[0] < -PSD_SLACK else SINGULAR)
     return float(vectors[0] ** 2 @ np.log(nodes))

@@ -1,7 +1,7 @@
 """The matrices that callers hold: a SciPy operator that can do more than multiply."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -13,6 +13,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from .._operators import Operator
 from .._reading.labels import Labels, import_pandas
 from .._reading.scalars import in_range
+from .._reading.space import in_step
+from .._support.caching import cached_property
 from .._support.limits import DECOMPOSABLE, DECOMPOSABLE_DATA, DENSE_BYTES
 from .._support.linalg import chunks, dense, unit_vectors
 from .._support.memory import default_limit, require
@@ -50,7 +52,6 @@ class StructuredMatrix(Additive):
         self._diagonal: Array | None = None  # exact, where the operator's is so only to rounding
 
     def _matmat(self, block: Array) -> Array:
-        block = dense(block)
         if np.iscomplexobj(block):
             return self._matmat(block.real) + 1j * self._matmat(block.imag)
         product = self._operator.matmat(block.astype(float, copy=False))
@@ -114,7 +115,10 @@ class StructuredMatrix(Additive):
 
     def entries(self, rows: Any, cols: Any) -> Array:
         """X[rows[k], cols[k]] for each k, by position or label."""
-        rows, cols = self._space.positions(rows, "rows"), self._space.positions(cols, "cols")
+        rows, cols = (
+            self._space.positions(rows, "rows"),
+            self._space.positions(in_step(rows, cols, "cols"), "cols"),
+        )
         if rows.size != cols.size and 1 not in (rows.size, cols.size):
             raise ValueError(f"rows and cols differ in length: {rows.size} and {cols.size}")
         return self._entries(*map(np.array, np.broadcast_arrays(rows, cols)))

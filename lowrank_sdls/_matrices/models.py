@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 from .._operators import DataGram, Diag, Factored, Operator, Sparse, add
-from .._reading.labels import Labels, is_dask, is_pandas, unique_labels
+from .._reading.labels import Labels, is_dask, is_pandas, locate, unique_labels
 from .._reading.space import Space, numbers, require_real
 from .._reading.symmetry import read_symmetric
 from .._reading.tables import with_matching_axes
@@ -108,7 +108,7 @@ class FactorModel(StructuredMatrix):
             or self._operator.is_external
         ):
             return self
-        order, (L, _, F) = ours.get_indexer(theirs), self._parts
+        order, (L, _, F) = locate(ours, theirs), self._parts
         own = (term for term in self._operator.terms() if not term.is_factored)
         return (
             as_model(add(Factored(L[:, order], F[np.ix_(order, order)]), *own), self.labels, theirs)
@@ -248,7 +248,10 @@ def _read_specific(value: Any, assets: Space) -> tuple[Matrix, Operator]:
         operator = Diag(shown := assets.vector(value, name))
     if (variances := operator.diagonal()).min() < 0:
         i = int(variances.argmin())
-        raise ValueError(f"{name} is negative at [{assets.name(i)}]: {variances[i]:g}")
+        raise ValueError(
+            f"{name} is negative at [{assets.name(i)}]: {variances[i]:g}. To repair a matrix with "
+            "such a diagonal d, pass FactorModel(loadings, 0) + scipy.sparse.diags_array(d) as G."
+        )
     return shown, operator
 
 
@@ -280,7 +283,7 @@ def _dense_chunk(chunk: Any) -> Any:
     """Masked entries become NaN, which is then refused."""
     if np.ma.isMaskedArray(chunk):
         return np.ma.filled(chunk.astype(float), np.nan)
-    return np.asarray(chunk.todense()) if hasattr(chunk, "todense") else chunk
+    return np.asarray(chunk.todense()) if hasattr(chunk, "todense") else np.asarray(chunk)
 
 
 def _table_shape(table: Any, name: str) -> tuple[int, int]:

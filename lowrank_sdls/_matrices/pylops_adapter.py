@@ -7,8 +7,8 @@ import numpy as np
 import pylops
 from scipy.sparse.linalg import LinearOperator
 
-from .._operators.pylops_blocks import block_product
-from .._reading.labels import is_pandas
+from .._operators.block_products import block_product
+from .._reading.labels import Dims, dims_of, is_pandas
 from .._support.types import Array
 from .labelled import LabelledOperator
 
@@ -16,9 +16,9 @@ from .labelled import LabelledOperator
 class PylopsMatrix(pylops.LinearOperator):  # type: ignore[misc]
     """If it has labels, so have its multiples, sums, products and powers."""
 
-    def __init__(self, matrix: LabelledOperator, dims: tuple[int, ...] | None = None) -> None:
-        dims = dims or matrix.shape[:1]
-        super().__init__(dtype=np.dtype(matrix.dtype), dims=dims, dimsd=dims)
+    def __init__(self, matrix: LabelledOperator, dims: Dims | None = None) -> None:
+        shape, forceflat = dims or Dims(matrix.shape[:1])
+        super().__init__(dtype=np.dtype(matrix.dtype), dims=shape, dimsd=shape, forceflat=forceflat)
         self._matrix = matrix
 
     def dot(self, x: Any) -> Any:
@@ -52,13 +52,13 @@ class PylopsMatrix(pylops.LinearOperator):  # type: ignore[misc]
         forth, back = partial(block_product, result), partial(block_product, result, adjoint=True)
         plain = LinearOperator(self.shape, result.matvec, result.rmatvec, forth, result.dtype, back)
         derived = self._matrix._derived(plain, getattr(other, "_matrix", other))
-        return result if derived is plain else PylopsMatrix(derived, self.dims)
+        return result if derived is plain else PylopsMatrix(derived, dims_of(self))
 
     def _adjoint(self) -> "PylopsMatrix":
-        return PylopsMatrix(self._matrix.H, self.dims)
+        return PylopsMatrix(self._matrix.H, dims_of(self))
 
     def _transpose(self) -> "PylopsMatrix":
-        return PylopsMatrix(self._matrix.T, self.dims)
+        return PylopsMatrix(self._matrix.T, dims_of(self))
 
     def _matvec(self, x: Array) -> Array:
         return np.asarray(self._matrix.matvec(x))

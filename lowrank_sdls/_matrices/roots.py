@@ -25,8 +25,8 @@ from .._support.types import EPS, Array
 from .labelled import LabelledOperator
 
 SINGULAR = (
-    "The matrix is singular, as a nearest PSD matrix usually is. Solve with a positive floor "
-    "(floor=1e-4 times a typical variance, say) to get one that can be inverted."
+    "The matrix is singular, as a nearest PSD matrix usually is. To get one that can be inverted, "
+    "solve with max_condition or a higher floor (floor=1e-4 times a typical variance, say)."
 )
 NOT_PSD = "The matrix is not positive semidefinite, so it has no root. Repair it with nearest_psd."
 PSD_SLACK = 1e-4  # of the average eigenvalue: what a solve at a loose rtol may leave
@@ -78,7 +78,7 @@ class Decomposition:
         for size in (np.abs(array.diagonal()), np.maximum(np.abs(array.diagonal()), summands)):
             scale = np.sqrt(np.maximum(size, EPS * size[size > 0].min(initial=size.max() or 1.0)))
             values, vectors = eigh(array / scale / scale[:, None])
-            rounding = 4 * len(array) * EPS * np.abs(values).max()
+            rounding = 4 * EPS * (len(array) + 2 * np.abs(values).max())  # of the entries, and eigh
             if values[0] >= -100 * rounding:
                 break
         return cls(scale, np.zeros(len(array)), vectors, values, rounding, False)

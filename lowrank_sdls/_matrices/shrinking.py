@@ -20,6 +20,10 @@ from .matrix import StructuredMatrix
 _MOST_STEPS = 100_000
 
 
+class NotDefinite(Exception):
+    """B is not."""
+
+
 class Weight(NamedTuple):
     alpha: float
     status: Status
@@ -32,7 +36,7 @@ def _weight(level: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Pencil:
-    """Its methods raise `LinAlgError` if B is not definite."""
+    """Its methods raise `NotDefinite` if B is not."""
 
     A: Operator
     B: Operator
@@ -43,7 +47,7 @@ class Pencil:
         A, B = (M.toarray() * scale * scale[:, None] for M in (self.A, self.B))
         squares, vectors = (np.ones(1), None) if isinstance(self.B, Diag) else np.linalg.eigh(B)
         if squares[0] <= 4 * len(B) * EPS * squares[-1]:
-            raise np.linalg.LinAlgError
+            raise NotDefinite
         values = scipy.linalg.eigvalsh(A, None if vectors is None else B)
         rounding = 8 * np.sqrt(len(B)) * EPS * (np.abs(values).max() + abs(values[0]) / squares[0])
         is_valid = self.may_be_singular and values[0] >= -rounding
@@ -88,5 +92,8 @@ class Pencil:
             values = self.B.values[:, None]
             return lambda block: block / values, np.sqrt(values) * noise
         B = StructuredMatrix(self.B)
-        B.solve(noise)  # where that iterates, it is a probe of B
-        return B.solve, B.root(rtol=1e-3).matmat(noise)
+        try:
+            B.solve(noise)  # where that iterates, it is a probe of B
+            return B.solve, B.root(rtol=1e-3).matmat(noise)
+        except np.linalg.LinAlgError:
+            raise NotDefinite from None

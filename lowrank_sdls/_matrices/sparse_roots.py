@@ -4,7 +4,6 @@ A sparse factorisation leaves X = T Y Tᵀ with a unit triangle T, and Y diagona
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +14,7 @@ from .._operators.parts import SparseParts
 from .._reading.labels import Labels
 from .._reading.space import Space
 from .._spectrum.ldl import Factors, diagonalise
+from .._support.caching import cached_property
 from .._support.fill import affordable_ordering
 from .._support.linalg import unit_vectors
 from .._support.types import EPS, Array, Matrix
@@ -127,8 +127,7 @@ def _as_sparse_if_local(term: Operator) -> Operator:
     if not isinstance(term, Factored) or not sp.issparse(term.factor):
         return term
     factor, core = sp.csc_array(term.factor), sp.csr_array(term.core)
-    counts = np.diff(factor.indptr)
-    if counts.max(initial=0) ** 2 > term.n:
+    if int(np.diff(factor.indptr).max(initial=0)) ** 2 > term.n:
         return term
     product = factor @ core @ factor.T
     return Sparse(sp.csr_array(product + product.T) / 2)

@@ -51,10 +51,11 @@ def bfgs_steps(
 ) -> Iterator[E]:
     """Climb from `point`; `step` is the length of a gradient step while no curvature is known."""
     pairs: deque[tuple[Array, Array]] = deque(maxlen=int(memory))
+    scale = 1 / (1 + box.softness)  # a soft bound adds its softness to a curvature of about one
     while True:
         ascent = box.ascent(point.y, point.values)
         sides = box.sides(point.y, ascent)
-        direction = _two_loop(pairs, ascent, box.equality | (sides != 0), step)
+        direction = _two_loop(pairs, ascent, box.equality | (sides != 0), step, scale)
         found = None
         for length in (1.0, 0.1, 0.01):  # stopping at zero can spoil a long step, not a short one
             target = box.keep_sides(point.y + length * direction, sides)
@@ -74,13 +75,17 @@ def bfgs_steps(
             pairs.append((move, change))
         else:  # all but linear along this step, so be bolder
             pairs.clear()
-            step = 10 * float(np.linalg.norm(move) / np.linalg.norm(ascent))
+            step = 10 * float(np.linalg.norm(move) / np.linalg.norm(scale * ascent))
         point = found
         yield point
 
 
 def _two_loop(
-    pairs: Iterable[tuple[Array, Array]], gradient: Array, free: Array, step: float
+    pairs: Iterable[tuple[Array, Array]],
+    gradient: Array,
+    free: Array,
+    step: float,
+    scale: Array | float,
 ) -> Array:
     """The inverse Hessian estimate on the free multipliers, times the gradient."""
     masked = [(s * free, t * free) for s, t in pairs]
@@ -89,7 +94,10 @@ def _two_loop(
     for s, t, st in reversed(usable):
         weights.append(s @ direction / st)
         direction -= weights[-1] * t
-    direction *= usable[-1][2] / (usable[-1][1] @ usable[-1][1]) if usable else step
+    if usable:
+        _, t, st = usable[-1]
+        step = st / (t @ (scale * t))
+    direction *= step * scale
     for (s, t, st), weight in zip(usable, reversed(weights), strict=True):
         direction += (weight - t @ direction / st) * s
     return direction

@@ -17,7 +17,6 @@ Departures from the slides:
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, bicgstab
@@ -26,6 +25,7 @@ from .._core.dense_dual import DenseDual, DensePoint
 from .._core.dual_ascent import MethodOn
 from .._core.hessian import RotatedConstraints
 from .._core.problem import Point
+from .._support.caching import cached_property
 from .._support.types import Array
 from .line_search import HALVING, backtrack
 from .newton import newton_steps

@@ -2,7 +2,7 @@
 
 from .base import Congruent, Operator, Split
 from .composite import Sum, add, merged, watch, with_shared_factors
-from .explicit import Dense, Diag, Sparse
+from .explicit import Dense, Diag, Sparse, is_zero
 from .external import BlackBox, DataGram
 from .factored import Factored, compress
 from .resolvents import Resolvents
@@ -21,6 +21,7 @@ __all__ = [
     "Sum",
     "add",
     "compress",
+    "is_zero",
     "merged",
     "watch",
     "with_shared_factors",

@@ -7,13 +7,13 @@ through products or "not known", which a subclass shortens where its structure a
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
 from enum import IntEnum
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from .._support.caching import cached_property
 from .._support.linalg import (
     Columns,
     chunks,

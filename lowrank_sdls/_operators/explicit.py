@@ -1,12 +1,12 @@
 """Operators whose entries are stored: dense, sparse and diagonal."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
+from .._support.caching import cached_property
 from .._support.fill import Ordering, affordable_ordering, band_ordering, envelope, is_expander
 from .._support.linalg import (
     Columns,
@@ -38,6 +38,11 @@ def stored(matrix: Matrix) -> Operator:
     if sp.issparse(matrix):
         return Sparse(sp.csr_array(matrix + matrix.T) * 0.5)
     return Dense(symmetrized(matrix))
+
+
+def is_zero(operator: Operator) -> bool:
+    """As the default floor is."""
+    return isinstance(operator, Diag) and not operator.values.any()
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +93,13 @@ class Dense(Operator):
 class Sparse(Operator):
     matrix: Matrix  # CSR
     _storage = Storage.SPARSE
+
+    def __post_init__(self) -> None:
+        """Fancy indexing and products leave indices unsorted or repeated. SciPy would mend that in
+        place when it liked, under the kernels that share the arrays."""
+        if not self.matrix.has_canonical_format:
+            object.__setattr__(self, "matrix", self.matrix.copy())
+            self.matrix.sum_duplicates()
 
     @property
     def n(self) -> int:
@@ -174,7 +186,7 @@ class Sparse(Operator):
             or 2 * reach.mean() > envelope(self.matrix, np.arange(self.n)).mean()
         ):
             return None
-        return order, Sparse(sp.csr_array(self.matrix[order][:, order]).sorted_indices())
+        return order, Sparse(sp.csr_array(self.matrix[order][:, order]))
 
     @cached_property
     def _ordering(self) -> Ordering | None:

@@ -1,18 +1,18 @@
 """Operators that reach into the caller's own objects: black boxes, and data left in place."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._support.caching import cached_property
 from .._support.linalg import column_norms, dense, pair_dots
 from .._support.memory import spare_entries
 from .._support.types import EPS, Array
 from .base import Operator, Split, Storage
+from .block_products import block_product
 from .factored import Factored, core_inertia
-from .pylops_blocks import block_product
 
 
 def multiply(source: Any, block: Array, name: str = "G", scale: Array | float = 1.0) -> Array:
@@ -86,6 +86,8 @@ class DataGram(Operator):
 
     def matmat(self, block: Array) -> Array:
         scores = self.data @ block - self.mean @ block
+        if not sp.issparse(self.data) and self.data.numblocks[1] > 1:
+            scores = scores.persist()  # or Dask would hold every chunk until the second product
         scores = (
             self.core @ scores
             if np.ndim(self.core) == 2

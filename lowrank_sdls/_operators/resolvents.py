@@ -5,11 +5,11 @@ A sum of fifty has a numerical rank up to some thirty times B's, and is held in 
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._support.caching import cached_property
 from .._support.linalg import chunks, column_dots, occurring, pair_dots
 from .._support.threads import own_threads, parallel_map
 from .._support.types import EPS, Array, Matrix

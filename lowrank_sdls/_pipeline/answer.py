@@ -1,21 +1,24 @@
 """From an audited outcome to a `Result`, with a message that says what happened."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._core.monitor import Status
 from .._core.warm_start import WarmStart
 from .._matrices.adjusted import AdjustedMatrix
+from .._operators import is_zero
 from .._presolve.findings import FLOOR_TAKES_PART
 from .._results.certificate import Certificate
+from .._results.origin import Origin
 from .._results.report import Summary
 from .._results.result import Result
 from .._spectrum.evidence import UNVERIFIED, Evidence
 from .._support.types import Array
 from .audit import OUT_OF_TIME, Audit
 from .call import Call
+from .definite import made_definite
 from .draft import Draft
 
 _TELLING_SPREAD = 1e6  # of the variances; from here on it is the likeliest cause of a failure
@@ -37,6 +40,7 @@ class Answer:
     bound: float = 0.0
     evidence: Evidence = UNVERIFIED
     warm_start: WarmStart = field(default_factory=WarmStart)
+    has_null_vectors: bool = False  # whether the constraints force any on X − floor
 
     @classmethod
     def unsolved(cls, call: Call, status: Status, why: str) -> "Answer":
@@ -88,7 +92,25 @@ class Answer:
             bound=float(bound),
             evidence=evidence,
             warm_start=outcome.warm_start,
+            has_null_vectors=bool(audit.form.presolved.null_vectors),
         )
+
+    def finished(self, call: Call) -> "Answer":
+        """Without a floor: fit for a Cholesky factorisation, and with a word if it is singular."""
+        options, draft = call.options, self.draft
+        if self.status is not Status.CONVERGED or not is_zero(options.floor):
+            return self
+        advice = "" if options.inverse_weights else " To invert it, pass floor or max_condition."
+        if self.has_null_vectors:
+            draft, advice = replace(draft, singular=True), " The constraints allow no other."
+        elif options.form.keyword == "rank":
+            draft = replace(draft, singular=options.form.columns < call.G.n)
+        else:
+            draft = made_definite(call, draft, is_unchanged=not self.objective)
+            if call.constraints.box.worst_violation(draft.values - self.give) > options.rtol:
+                draft = replace(self.draft, singular=draft.singular)
+        message = self.message + f" X is singular.{advice}" * draft.singular
+        return replace(self, draft=draft, message=message)
 
     def result(self, call: Call) -> Result:
         draft, constraints = self.draft, call.constraints
@@ -105,7 +127,7 @@ class Answer:
             factor_labels=None if call.options.form.columns else call.given.factor_labels,
             dims=call.given.dims,
         )
-        psd, violation = self.evidence, constraints.box.worst_violation(draft.values - self.give)
+        psd, violation = self.evidence, constraints.worst_violation(draft.values, self.give)
         return Result(
             X=X,
             distance=float(np.sqrt(2 * self.objective)),
@@ -119,6 +141,7 @@ class Answer:
             _summary=Summary.of(constraints, draft.values, self.y, self.give, call.options.rtol),
             _warm_start=self.warm_start,
             _before=call.given.as_given,
+            _origin=Origin(call.given.triangle),
         )
 
 

@@ -7,7 +7,6 @@ the distance, and the bound against that distance.
 
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,6 +22,7 @@ from .._spectrum.block_lanczos import with_top_lowered
 from .._spectrum.check import Budget, check_psd, has_cholesky
 from .._spectrum.evidence import Verdict
 from .._spectrum.probe import miss_chance
+from .._support.caching import cached_property
 from .._support.limits import FORMABLE
 from .._support.linalg import column_dots, unit_vectors
 from .._support.memory import ProblemTooLargeError
@@ -31,7 +31,6 @@ from .._support.types import EPS, Array
 from .call import Call
 from .draft import Draft
 
-_VALID = 1e-11  # a correlation matrix with a lower eigenvalue than minus this was not valid
 _IMPLICIT_ROUNDING = 3e-8  # of a variance: a few times the most seen in an implicit X's sums
 OUT_OF_TIME = "X had converged, and the last check that it is PSD was not finished."
 _COMPARED = 32  # rows
@@ -157,8 +156,8 @@ class Audit:
         at_hand &= 16 * X.n**2 <= options.memory
         cheap = at_hand and (draft.array is not None or X.n <= FORMABLE)
         sizes, average, own = self._sizes, abs(self.diagonal.mean()), own_rtol(X, options.rtol)
-        if self.ignored and at_hand:
-            own = min(own, _VALID)
+        if self.ignored and at_hand:  # G comes back as it is only if it is valid to rounding
+            own = 0.0
         above = add(X, floor.raised.negated())
         on_average, at_own_scale = floor.tolerances(sizes, average, own)
         promised = np.maximum(on_average, self.noise), at_own_scale

@@ -23,7 +23,7 @@ class Draft:
     values: Array
     array: Array | None = None
     diagonal: Array | None = None  # X's, where it is exact
-    singular: bool = False
+    singular: bool = False  # whether the optimum is, whatever margin X has
     unscaled: Array | None = None
     """The values before a scaling that `change` leaves out, as it could not be measured."""
 
@@ -59,8 +59,9 @@ def draft_of(
         values = call.constraints.initial + A.measure(change)
     else:
         values = A.measure(Dense(array))
-    singular = (solution.singular or form.confined.face is not None) and form.floor.is_zero
-    draft = Draft(base, added, change, values, array, singular=singular)
+    draft = Draft(
+        base, added, change, values, array, singular=solution.singular and form.floor.is_zero
+    )
     if exact_diagonal and form.diagonal is not None:
         draft = _with_diagonal(call, draft, form.floor.raised, form.diagonal)
     if draft.array is None:

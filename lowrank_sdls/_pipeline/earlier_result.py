@@ -6,7 +6,7 @@ from .._core.monitor import Status
 from .._core.warm_start import WarmStart
 from .._input.constraint_set import ConstraintSet
 from .._presolve.standard_form import StandardForm
-from .._reading.labels import depth
+from .._reading.labels import locate
 from .._reading.space import Space
 from .._results.result import Result
 from .._support.types import Array
@@ -47,11 +47,7 @@ def warm_start_from(earlier: Result, constraints: ConstraintSet, form: StandardF
 def matching(old: Space, new: Space) -> Array | None:
     """Where each of the new things stood among the old, or −1. None if there is no telling."""
     if old.labels is not None and new.labels is not None and old.labels.is_unique:
-        found: Array = (
-            old.labels.get_indexer(new.labels)
-            if depth(old.labels) == depth(new.labels)
-            else np.full(1, -1)
-        )
+        found = locate(old.labels, new.labels)
         if found.max(initial=-1) >= 0:
             return found
     return np.arange(new.n) if old.n == new.n else None

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from .._spectrum.estimates import spectral_norm
 from .._spectrum.inertia import count_by_factorising, count_in_split, factorable
 from .._spectrum.ldl import divided, factorise
 from .._spectrum.quadrature import Quadrature
+from .._support.caching import cached_property
 from .._support.limits import BYTES_PER_PAIR, DENSE_BYTES, MINUTES_OF_DENSE, MOST_PAIRS
 from .._support.threads import own_threads
 from .._support.types import EPS, fits_float32

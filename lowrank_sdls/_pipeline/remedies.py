@@ -8,7 +8,7 @@ import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -20,6 +20,7 @@ from .._core.problem import MARGIN, Problem
 from .._core.warm_start import WarmStart
 from .._methods.dense_solves import low_rank_contradiction
 from .._presolve.findings import Contradiction
+from .._support.caching import cached_property
 from .._support.irreducible import irreducible
 from .._support.memory import ProblemTooLargeError
 from .._support.types import Array

@@ -7,7 +7,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ from .._methods.dense_solves import contradiction_on_span
 from .._presolve.faces import Confinement
 from .._presolve.standard_form import StandardForm, standardize
 from .._results.result import Result
+from .._support.caching import cached_property
 from .._support.limits import DENSE_BYTES, DENSE_FOR_MODELS, MINUTES_OF_DENSE, SMALL
 from .._support.memory import too_large
 from .._support.types import Array, Matrix
@@ -78,10 +79,11 @@ class Solver:
         return given
 
     def cautions(self) -> Iterator[str]:
-        """What the caller should be warned of, before the solve."""
+        """What the caller should be warned of, before the solve. A plain misreading raises."""
         call = self.call
         yield from call.given.cautions
-        diagonal = call.diagonal if call.options.is_correlation else None
+        # Under nearest_correlation the diagonal is the first constraint, so it has been measured.
+        diagonal = call.constraints.initial[: call.G.n] if call.options.is_correlation else None
         yield from misread(
             call.given.operator, call.given.space, call.options.entry_weights, diagonal
         )
@@ -178,7 +180,7 @@ class Solver:
         return contradiction_on_span(replace(problem, A=A)) if A.rank <= _QUICK_SPAN else None
 
     def result(self, answer: Answer) -> Result:
-        return answer.result(self.call)
+        return answer.finished(self.call).result(self.call)
 
 
 class Route(ABC):

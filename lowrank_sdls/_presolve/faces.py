@@ -5,7 +5,6 @@ and PA_iP, which changes the objective by the constant ½‖G − PGP‖².
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._constraints import ConstraintMap, Terms
 from .._operators import Factored, Operator, Sparse, add
+from .._support.caching import cached_property
 from .._support.eigen import graded_qr
 from .._support.limits import DENSE_BYTES
 from .._support.linalg import column_norms, cross, dense, symmetrized, unit_vectors

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._input.constraint_set import ConstraintSet
-from .._operators import Diag, Operator, add
+from .._operators import Diag, Operator, add, is_zero
 from .._support.limits import FORMABLE
 from .._support.types import EPS, TINY, Array
 
@@ -48,7 +48,7 @@ class Floor:
 
     @property
     def is_zero(self) -> bool:
-        return isinstance(self.raised, Diag) and not self.raised.values.any()
+        return is_zero(self.raised)
 
     def tolerances(self, sizes: Array, average: float, own_rtol: float) -> tuple[Array, Array]:
         """Two t, for each of which X − raised + diag(t) must be PSD: by X's average variance,

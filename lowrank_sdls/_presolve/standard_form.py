@@ -5,7 +5,7 @@ constraints force null vectors on it. Each remaining constraint is scaled to uni
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -114,7 +114,7 @@ def standardize(
             raise
         presolve(constraints, 0 * at_floor, rtol)  # which raises if the floor is not to blame
         raise Contradiction(
-            error.indices, f"{error.why.rstrip('.')}, in X − floor. {FLOOR_TAKES_PART}"
+            error.indices, f"{error.why.rstrip('.')}, in X - floor. {FLOOR_TAKES_PART}"
         ) from None
     G, initial = with_shared_factors(G, floor.raised.negated()), constraints.initial - at_floor
     diagonal, null_vectors = diagonal - floor.raised.diagonal(), presolved.null_vectors
@@ -133,6 +133,7 @@ def standardize(
             A, Face.of(null_vectors, weighted_sizes, options.memory), presolved, rtol
         )
     confined = Confinement(G, A, diagonal, initial, A.norms(), weighted_sizes, Diag(np.zeros(n)))
+    whole_norms = confined.norms
     if null_vectors:
         confined = confine(confined, null_vectors)
     G, A, diagonal, initial, norms = confined[:5]
@@ -145,6 +146,8 @@ def standardize(
     rank = sum(part.width for part in A.parts if part.frame is not None and constraints.A.frames)
     require(40 * rank**2, options.memory, f"Working with {rank:,} constraint vectors", remedy)
     box, initial = box.take(kept).scaled(1 / norms), initial[kept] / norms
+    # A soft bound's penalty is in units of its whole norm, of which a face keeps only a part.
+    box = replace(box, softness=box.softness * (whole_norms[kept] / norms) ** 2)
     needed = np.abs(box.clip(initial) - initial).max(initial=0.0)
     norm = max(spectral_norm(unprojected, options.rng), np.abs(diagonal).max(), needed) or 1.0
     if not 1e-100 < norm < 1e100:

@@ -21,15 +21,12 @@ from .labels import (
     is_operator,
     is_pandas,
     listed,
+    locate,
+    row_labels,
     shown,
     unique_labels,
 )
-from .tables import with_matching_axes
-
-MISSING = (
-    ". To have missing entries filled in, pass entry_weights that are zero there: for an array "
-    "or a DataFrame, entry_weights=~np.isnan(G)."
-)
+from .tables import date_hint, separator_hint, with_matching_axes
 
 
 def require_real(dtype: Any, name: str) -> None:
@@ -59,8 +56,18 @@ def numbers(value: Any, name: str, *, infinite: bool = False, missing: bool = Fa
         where = tuple(axis[i] for axis, i in zip(value.axes, where, strict=True))
     place = f" at [{listed(where)}]" if where else ""
     others = f", and {bad.sum() - 1:,} more such values" if bad.sum() > 1 else ""
-    hint = (_triangle_hint(bad) or MISSING * (what == "NaN")) if name == "G" else ""
+    hint = (_triangle_hint(bad) or _missing_hint(value) * (what == "NaN")) if name == "G" else ""
     raise ValueError(f"{name} has {what}{place}{others}{hint}")
+
+
+def _missing_hint(G: Any) -> str:
+    if is_pandas(G):
+        known = "G.notna()"
+    elif np.ma.isMaskedArray(G):
+        known = "~np.isnan(G.filled(np.nan))"
+    else:
+        known = "~np.isnan(G.toarray())" if sp.issparse(G) else "~np.isnan(G)"
+    return f". To have missing entries filled in, give them no weight: entry_weights={known}."
 
 
 def _triangle_hint(missing: Array) -> str:
@@ -153,9 +160,10 @@ class Space:
                 f"{name} has labels of depth {depth(labels)}, such as {listed(labels[:1])}, and "
                 f"{self.owner} of depth {depth(self.labels)}, such as {listed(self.labels[:1])}"
             )
-        found = self.index.get_indexer(labels)
+        found = locate(self.index, labels)
         if np.any(found < 0):
             hint = ", which has no labels; pass a plain array" if self.labels is None else ""
+            hint = hint or f". {date_hint(self.index, labels)}".rstrip()
             unknown = listed(labels[found < 0])
             raise ValueError(f"{name} has labels {unknown} that are not in {self.owner}{hint}")
         return np.asarray(found)
@@ -163,6 +171,9 @@ class Space:
     def order(self, labels: Any, name: str) -> Array:
         """Where each of our labels stands in `labels`, which must hold them all."""
         found = self._find(unique_labels(labels, name), name)
+        if np.bincount(found, minlength=1).max() > 1:
+            twice = listed(labels[np.bincount(found)[found] > 1])
+            raise ValueError(f"{name} has labels that stand for the same one: {twice}")
         if found.size < self.n:
             missing = listed(self.index.delete(found))
             raise ValueError(f"{name} lacks the labels {missing} of {self.owner}")
@@ -222,6 +233,14 @@ class Space:
         if is_operator(value):
             return _best_storage(self._of_operator(value, name), self.height), None
         value, names = _series_if_mapping(value), None
+        if (
+            is_pandas(value)
+            and value.ndim == 2
+            and value.shape[1] <= 1
+            and (hint := separator_hint(value))
+            and not value.select_dtypes("number").shape[1]
+        ):
+            raise ValueError(f"{name} has no column of numbers.{hint}")
         array = numbers(_sparse_if_held_so(value), name)
         array = array[:, None] if array.ndim == 1 else array
         if is_pandas(value):
@@ -257,10 +276,7 @@ class Space:
             units = np.eye(m, part.stop - part.start, -part.start)
             blocks.append(_best_storage(multiply(source, units, name), self.n))
             require(2.0 * nbytes(blocks[-1]) * m / units.shape[1], current_limit(), name, remedy)
-        columns, labels = (
-            side_by_side(blocks),
-            getattr(getattr(source, "_matrix", source), "labels", None),
-        )
+        columns, labels = side_by_side(blocks), row_labels(source)
         return columns if labels is None else columns[self.order(labels, name)]
 
     def _of_factors(self, factors: list[Factor], name: str) -> tuple[Matrix, Labels]:
@@ -274,11 +290,29 @@ class Space:
         return _best_storage(unit_vectors(self.height, self.n + found), self.height), names
 
 
+def in_step(first: Any, second: Any, name: str) -> Any:
+    """The second of two things that pair up: by label, if both are Series with the same labels."""
+    if not all(is_pandas(side) and side.ndim == 1 for side in (first, second)):
+        return second
+    if (
+        first.index.equals(second.index)
+        or 1 in (len(first), len(second))
+        or not second.index.isin(first.index).any()
+    ):
+        return second
+    pairs = Space(len(first), unique_labels(first.index, name), "the Series that it pairs with")
+    return second.iloc[pairs.order(second.index, name)]
+
+
 def _sparse_if_held_so(value: Any) -> Any:
     """A SciPy array for a DataFrame whose columns are all sparse, with zero left out."""
     dtypes = set(value.dtypes) if is_pandas(value) and value.ndim == 2 else ()
     is_sparse = dtypes and all(getattr(dtype, "fill_value", None) == 0 for dtype in dtypes)
-    return value.sparse.to_coo() if is_sparse else value
+    return (
+        value.astype(import_pandas().SparseDtype(float, 0.0)).sparse.to_coo()
+        if is_sparse
+        else value
+    )
 
 
 def _series_if_mapping(value: Any) -> Any:

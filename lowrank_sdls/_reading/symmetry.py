@@ -142,8 +142,8 @@ def read_operator(source: Any, asymmetry: str, name: str = "G") -> tuple[Operato
         return BlackBox(source, False, name, noise), None
     if asymmetry == "error":
         raise ValueError(
-            f"G is not symmetric: xᵀGy and yᵀGx differ by a relative {mismatch:.1e} for random "
-            f"x and y.{_REMEDY}"
+            f"G is not symmetric: x @ G @ y and y @ G @ x differ by a relative {mismatch:.1e} "
+            f"for random x and y.{_REMEDY}"
         )
     try:
         multiply(source.H, block)

@@ -4,12 +4,12 @@ A header is always text, while the first column is parsed, so one label can arri
 as 101. Such rows and columns are matched. Anything less plain is refused, with its likely cause.
 """
 
-import unicodedata
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from .labels import Labels, import_pandas, listed, shown, unique_labels
+from .labels import Labels, are_dates, as_text, import_pandas, listed, locate, shown, unique_labels
 
 
 def with_matching_axes(frame: Any, name: str) -> Any:
@@ -28,9 +28,9 @@ def with_matching_axes(frame: Any, name: str) -> Any:
         return frame.set_axis(cols, axis=0)
     if _is_default(cols) or (_is_default(cols, first=1) and rows.inferred_type != "integer"):
         return frame.set_axis(rows, axis=1)
-    ours, theirs = _texts(rows), _texts(cols)
+    ours, theirs = as_text(rows), as_text(cols)
     only_rows, only_cols = rows[~ours.isin(theirs)], cols[~theirs.isin(ours)]
-    hint = "Rename them to agree, or pass .to_numpy() to go by position."
+    hint = date_hint(rows, cols) or "Rename them to agree, or pass .to_numpy() to go by position."
     if rows.nlevels == 1 and rows.hasnans:
         hint = "If a label such as 'NA' was read as missing, pass keep_default_na=False."
     raise ValueError(
@@ -39,13 +39,16 @@ def with_matching_axes(frame: Any, name: str) -> Any:
     )
 
 
+def separator_hint(frame: Any) -> str:
+    headers = " ".join(map(str, [*frame.index.names, *frame.columns]))
+    found = [separator for separator in (";", "\t", "|") if separator in headers]
+    return f" Its columns were not split; read it with sep={found[0]!r}." if found else ""
+
+
 def shape_hint(frame: Any) -> str:
     """A sentence on why a table is not square, if its looks tell."""
-    (height, width), headers = frame.shape, " ".join(map(str, [*frame.index.names, *frame.columns]))
-    for separator in (";", "\t", "|"):
-        if width <= 1 < height and separator in headers:
-            return f" Its columns were not split; read it with sep={separator!r}."
-    if hint := _misplaced_labels(frame):
+    height, width = frame.shape
+    if hint := (width <= 1 < height and separator_hint(frame)) or _misplaced_labels(frame):
         return hint
     empty = frame.isna().to_numpy()
     if empty.size and (empty.all(axis=0).any() or empty.all(axis=1).any()):
@@ -60,8 +63,10 @@ def shape_hint(frame: Any) -> str:
     axes = {"rows": frame.index, "columns": frame.columns}
     for (side, longer), shorter in zip(axes.items(), reversed(axes.values()), strict=True):
         is_labelled = len(longer) > len(shorter) > 0 and not _is_default(shorter)
-        if is_labelled and _texts(shorter).isin(_texts(longer)).all():
-            return f" Only its {side} have {listed(longer[~_texts(longer).isin(_texts(shorter))])}."
+        if is_labelled and as_text(shorter).isin(as_text(longer)).all():
+            return (
+                f" Only its {side} have {listed(longer[~as_text(longer).isin(as_text(shorter))])}."
+            )
     if width == height + 1 and frame.columns.inferred_type == "string":
         return (
             " If its first line is data, read it with header=None; if its first column holds the "
@@ -74,10 +79,10 @@ def _misplaced_labels(frame: Any) -> str:
     """A sentence, if one of the first rows or a later column repeats the labels of the table."""
     if all(dtype.kind in "biuf" for dtype in frame.dtypes) and frame.index.inferred_type != "mixed":
         return ""
-    known = _texts(frame.index).append(_texts(frame.columns))
+    known = as_text(frame.index).append(as_text(frame.columns))
 
     def are_labels(cells: Any) -> bool:
-        texts = _texts(cells)
+        texts = as_text(cells)
         return bool(len(cells) > 1 and texts.is_unique and texts.isin(known).mean() > 0.6)
 
     for row in range(min(len(frame) - frame.shape[1], 5)):
@@ -101,28 +106,31 @@ def _is_default(labels: Labels, first: int = 0) -> bool:
     return labels.dtype.kind in "iu" and np.array_equal(labels, first + np.arange(len(labels)))
 
 
-def _texts(labels: Labels) -> Labels:
-    def text(label: Any) -> str:
-        if isinstance(label, tuple):
-            return "\n".join(map(text, label))
-        return unicodedata.normalize("NFC", str(label)).strip()
-
-    return import_pandas().Index([text(label) for label in labels], dtype=object)
-
-
 def _read_as(these: Labels, those: Labels) -> Any:
     """Where each of these labels stands among those, once both are read the same way; or None."""
     if len(these) != len(those):
         return None
-    pandas, texts = import_pandas(), (_texts(these), _texts(those))
-    readers = [lambda labels: labels, pandas.to_numeric, lambda labels: labels.str.casefold()]
-    if {these.inferred_type, those.inferred_type} & {"datetime64", "datetime", "date"}:
-        readers.append(lambda labels: pandas.to_datetime(labels, format="mixed", utc=True))
+    texts = as_text(these), as_text(those)
+    readers = import_pandas().to_numeric, lambda labels: labels.str.casefold()
+    pairs = [(these, those)]
     for read in readers:
-        try:
-            first, second = map(read, texts)
-        except (ValueError, TypeError, OverflowError):
-            continue
-        if first.is_unique and second.is_unique and np.all((at := second.get_indexer(first)) >= 0):
+        with suppress(ValueError, TypeError, OverflowError):
+            pairs.append((read(texts[0]), read(texts[1])))
+    for first, second in pairs:
+        if (
+            second.is_unique
+            and (at := locate(second, first)).min() >= 0
+            and np.unique(at).size == at.size
+        ):
             return at
     return None
+
+
+def date_hint(*sides: Labels) -> str:
+    """A sentence, if labels that failed to match are dates on one side and text on another."""
+    if not any(map(are_dates, sides)) or not any(side.inferred_type == "string" for side in sides):
+        return ""
+    return (
+        "Only ISO 8601 text, such as '2021-02-13', matches a date. Parse the other labels first, "
+        "with pandas.to_datetime(labels, format=...)."
+    )

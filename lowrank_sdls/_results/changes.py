@@ -9,6 +9,8 @@ from .._reading.labels import import_pandas
 from .._support.types import Array
 from .report import new_axes
 
+_PANEL_INCHES = 4.5
+
 
 class Moves(NamedTuple):
     """Some volatilities or correlations, from the one that moved most."""
@@ -95,9 +97,13 @@ class Changes:
             panel.hlines(places, moves.before, moves.after, color="0.75", zorder=1)
             panel.plot(moves.before, places, "o", color="0.4", mfc="white", label="before")
             panel.plot(moves.after, places, "o", color="C0", label="after")
-            panel.set_yticks(places, _captions(title, moves))
+            panel.set_yticks(places, _captions(title, moves), parse_math=False, usetex=False)
             panel.set_title(title, loc="left")
             panel.grid(axis="x", alpha=0.3)
+        if ax is None:  # long names take their room from a wider figure, and not from the panels
+            names = (name for panel in panels for name in panel.get_yticklabels())
+            widest = max((name.get_window_extent().width for name in names), default=0.0)
+            figure.set_figwidth(max(figure.get_figwidth(), widest / figure.dpi + _PANEL_INCHES))
         panels[0].legend(
             loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0
         )

@@ -7,6 +7,7 @@ import numpy as np
 from .._matrices.adjusted import AdjustedMatrix
 from .._matrices.models import as_model
 from .._operators import Operator
+from .._reading.labels import plain
 from .._reading.space import Space
 from .._support.batches import flatten
 from .._support.limits import QUICK_EIGENVALUES
@@ -60,8 +61,9 @@ def _searched(G: Operator, X: Operator, space: Space, named: Array, top: int) ->
     n, both = G.n, (G, X)
     noise = np.random.default_rng(0).standard_normal((n, _SKETCH))
     if G.is_black_box:  # its diagonal would take n products, so only the likely rows are read
-        sizes = column_norms((X.matmat(noise) - G.matmat(noise)).T)
-        index = known = np.union1d(named, np.argsort(-sizes)[: _IN_BLOCK // 4])
+        old = G.matmat(noise)
+        moves = column_norms((X.matmat(noise) - old).T) / np.maximum(column_norms(old.T), 1e-150)
+        index = known = np.union1d(named, np.argsort(-moves)[: _IN_BLOCK // 4])
         deviations = np.zeros((2, n))
         blocks = [M.project(Columns(n, (unit_vectors(n, index),))) for M in both]
         deviations[:, index] = _deviations(*(block.diagonal() for block in blocks))
@@ -130,7 +132,7 @@ def _largest(sizes: Array, count: int, least: float = 0.0) -> Array:
 
 
 def _names(space: Space, index: Array) -> list[Any]:
-    return list((index if space.labels is None else space.labels[index]).tolist())
+    return [plain(name) for name in (index if space.labels is None else space.labels[index])]
 
 
 def _deviations(*variances: Array) -> Array:

@@ -57,15 +57,20 @@ class Summary:
         before, after, lower, upper = (
             array + constraints.offset for array in (initial, values, box.lower, box.upper)
         )
-        held = statement.count + np.flatnonzero(box.equality[statement.count :])
+        held = statement.count + np.flatnonzero(constraints.box.equality[statement.count :])
         notes = tuple(
-            f"{statement.describe([i])} stayed at {lower[i]:.6g}." for i in held[:_MOST_NOTES]
+            f"{statement.describe([i])} stayed at {after[i]:.6g}." for i in held[:_MOST_NOTES]
         )
         if held.size:
             more = f"So did {held.size - _MOST_NOTES:,} more. " * (held.size > _MOST_NOTES)
             notes += (f"{more}To let them move, pass hold_variances=False.",)
         before, after = (own / statement.divisors(own) for own in (before, after))
-        columns = before, after, lower / units, upper / units, y, binds
+        lower, upper = lower / units, upper / units
+        if constraints.held is not None:  # the box lacks the ones that were met anyway
+            own, bounds = constraints.held.places[0], constraints.held.bounds
+            lower[own], upper[own] = bounds.lower, bounds.upper
+            binds[own] |= bounds.room(after[own]) <= rtol
+        columns = before, after, lower, upper, y, binds
         before, after, lower, upper, y, binds = (column[: statement.count] for column in columns)
         confidence = (1 / (1 + np.broadcast_to(box.softness, units.shape)))[
             : statement.count

@@ -8,14 +8,13 @@ from typing import Any
 
 from .._core.monitor import Status, Step
 from .._core.warm_start import WarmStart
-from .._input.input_matrix import read_input_matrix
 from .._matrices.adjusted import AdjustedMatrix
-from .._matrices.matrix import StructuredMatrix
 from .._operators import Operator
 from .._reading.scalars import in_range
 from .certificate import Certificate
 from .changes import Changes
 from .movers import of_portfolios, of_variables
+from .origin import Origin
 from .report import Summary, plot_history
 from .storage import record as storage
 
@@ -70,6 +69,7 @@ class Result:
     _summary: Summary
     _warm_start: WarmStart = field(default_factory=WarmStart)
     _before: Operator | None = None  # G
+    _origin: Origin = field(default_factory=Origin)
 
     @property
     def success(self) -> bool:
@@ -99,8 +99,8 @@ class Result:
         """
         if self._before is None:
             raise ValueError(
-                "changes() needs G, which a file does not keep apart from X. Pass it again: "
-                "load(path, G=G)"
+                "changes() needs G, which a file does not keep apart from X. Pass the same G that "
+                "was solved on: load(path, G=G)"
             )
         top = in_range(top, "top", 1, kind=Integral)
         if portfolios is None:
@@ -142,7 +142,8 @@ def load(path: str | os.PathLike[str], G: Any = None) -> Result:
     path : path
     G : optional
         A black-box operator or Dask-backed model is not stored, so pass it again. It is checked
-        against a product saved with the result. Any other G is needed only for `changes()`.
+        against a product saved with the result. Any other G is needed only for `changes()`, which
+        raises if it fails that check.
 
     Raises
     ------
@@ -151,8 +152,5 @@ def load(path: str | os.PathLike[str], G: Any = None) -> Result:
     """
     result = Result(**storage.read(path, G))
     with suppress(TypeError, ValueError):  # a G that does not fit is only of no use
-        given = read_input_matrix(G, "average")
-        if given.space.n == result.X.shape[0]:
-            before = StructuredMatrix(given.operator, given.space.labels)
-            return replace(result, _before=before._ordered_as(result.X._space, "G"))
+        return replace(result, _before=result._origin.recognised(G, result.X._space))
     return result

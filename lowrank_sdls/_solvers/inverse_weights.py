@@ -10,7 +10,6 @@ takes one block product, and no inverse. A singular G keeps its null vectors.
 """
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,7 +19,7 @@ from .._core.monitor import Halt, Status
 from .._core.warm_start import WarmStart
 from .._input.input_matrix import InputMatrix
 from .._input.options import Options
-from .._operators import Dense, Diag, Factored, add
+from .._operators import Dense, Diag, Factored, add, is_zero
 from .._pipeline.answer import FAILED_AUDIT, Answer
 from .._pipeline.audit import OUT_OF_TIME
 from .._pipeline.call import Call
@@ -31,6 +30,7 @@ from .._reading.space import Space
 from .._results.result import Result
 from .._spectrum.check import Budget, check_psd
 from .._spectrum.evidence import UNVERIFIED, Evidence
+from .._support.caching import cached_property
 from .._support.limits import FORMABLE
 from .._support.linalg import cross, dense, occurring, symmetrized
 from .._support.memory import require
@@ -118,9 +118,8 @@ class InverseWeights(Solver):
         converged = answer.status is Status.CONVERGED
         core = symmetrized(self._whitening @ (S - np.eye(len(S))) @ self._whitening.T)
         change = Factored(self._product, core)
-        answer = replace(
-            answer, draft=_draft(call, change, converged), route=_ROUTE, warm_start=WarmStart()
-        )
+        draft = replace(_draft(call, change, converged), singular=answer.draft.singular)
+        answer = replace(answer, draft=draft, route=_ROUTE, warm_start=WarmStart())
         status, message, evidence = answer.status, answer.message, answer.evidence
         if converged:
             holds = (
@@ -141,7 +140,7 @@ class InverseWeights(Solver):
             message = f"{status.value} The constraint vectors, or G, may be too close to singular."
         elif status is Status.INFEASIBLE:
             message += " Under weights='inverse', what has no variance in G keeps none."
-        return replace(answer, status=status, message=message, evidence=evidence).result(call)
+        return super().result(replace(answer, status=status, message=message, evidence=evidence))
 
 
 def _on_vectors(A: ConstraintMap) -> ConstraintMap:
@@ -168,7 +167,7 @@ def _draft(call: Call, change: Factored, converged: bool) -> Draft:
 def _share_of_g(call: Call) -> float:
     """c, if the floor is c·G."""
     floor = call.options.floor
-    if isinstance(floor, Diag) and not floor.values.any():
+    if is_zero(floor):
         return 0.0
     scale = np.sqrt(variable_sizes(call.diagonal))[:, None]
     probes = call.options.rng.standard_normal((floor.n, 2)) / scale

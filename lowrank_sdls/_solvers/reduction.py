@@ -45,7 +45,7 @@ class ReductionRoute(Route):
             return None
         seconds = (10 * n * size**2 + 100 * size**3) / FLOPS
         reason = (
-            f"G − floor is a multiple of I plus low rank, which leaves a problem of size {size}"
+            f"G - floor is a multiple of I plus low rank, which leaves a problem of size {size}"
         )
         return Plan(self.name, reason, memory, partial(_solve, task, multiples, rest), seconds)
 
@@ -104,4 +104,5 @@ def _solve(task: Task, multiples: Array, rest: ConstraintMap, monitor: Monitor) 
     evidence = outcome.evidence._replace(slack=0.0)  # V mixes the variables
     multiplier = add(correction, problem.A.adjoint(outcome.y))
     bound = outcome.bound - (uneven @ multiplier.diagonal() if uneven.any() else 0.0)
-    return replace(outcome, solution=Solution(correction), evidence=evidence, bound=float(bound))
+    solution = Solution(correction, singular=outcome.solution.singular)
+    return replace(outcome, solution=solution, evidence=evidence, bound=float(bound))

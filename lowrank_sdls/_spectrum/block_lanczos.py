@@ -5,12 +5,13 @@ again from any residuals, after a thick restart (Wu and Simon, 2000) or a change
 follow only those directions of the block that the unconverged pairs still have a part in.
 """
 
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._operators import Factored, Operator, add
+from .._support.caching import cached_property
 from .._support.linalg import column_norms, cross, symmetrized, times
 from .._support.orthonormal import orthonormalize
 from .._support.types import EPS, Array

@@ -12,7 +12,8 @@ from scipy.linalg import lapack
 from .._operators import Operator, Split
 from .._operators.parts import SparseParts
 from .._operators.preconditioned import preconditioned
-from .._support.limits import FORMABLE, MOST_FACTORS
+from .._support.limits import BYTES_PER_PAIR, DENSE_BYTES, FORMABLE, MOST_FACTORS
+from .._support.memory import current_limit
 from .._support.types import Array
 from .evidence import BY_FACTORISATION, Evidence, Verdict
 from .inertia import countable, factorable, negative_inertia
@@ -91,6 +92,8 @@ def _by_inertia(X: Operator, tau: float, budget: Budget) -> Verdict | None:
     split = None if budget.steps and X.is_external else countable(X, tau)
     if split is None or (budget.steps and split.columns.count > _LOOK_FACTORS):
         return None
+    if DENSE_BYTES * split.columns.count**2 > current_limit():
+        return None
     return _counted(split._replace(diagonal=split.diagonal + tau), _LOOK_BLUR * bool(budget.steps))
 
 
@@ -100,6 +103,7 @@ def _counted(split: Split, blur: float = 0.0) -> Verdict | None:
         return None
     if not found.size:
         return Verdict(Evidence("proved", "an inertia count"))
+    found = found[:, : 1 + int(current_limit() / (BYTES_PER_PAIR * len(split.diagonal)))]
     return Verdict.negative(split.columns.times(found) / split.diagonal[:, None])
 
 

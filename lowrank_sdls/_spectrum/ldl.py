@@ -8,7 +8,6 @@ the one can be done with the other.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from scipy.sparse.linalg import splu, spsolve_triangular
 
 from .._operators import Split
 from .._operators.parts import SparseParts
+from .._support.caching import cached_property
 from .._support.deadline import interruptibly
 from .._support.fill import Ordering, for_superlu
 from .._support.linalg import cross, dense, times
@@ -44,6 +44,8 @@ class Factors:
     @classmethod
     def of(cls, matrix: Matrix, ordering: Ordering) -> "Factors | None":
         """None if a pivot was zero. Raises `MemoryError` if SuperLU could not get its memory."""
+        if not matrix.diagonal().all():  # SuperLU would go on, and read memory that it never set
+            return None
         order = ordering.order
         found = interruptibly(lambda: _lower_and_pivots(for_superlu(matrix[order][:, order])))
         return found and cls(order, found[0], found[1][np.argsort(order)])
@@ -71,7 +73,8 @@ class Factors:
         if not block.size:
             return block
         triangle = self.lower.T if transposed else self.lower
-        solved = spsolve_triangular(triangle, block[self.order], not transposed, unit_diagonal=True)
+        # With `unit_diagonal`, SciPy would swap the warning filters, which is not thread-safe.
+        solved = spsolve_triangular(triangle, block[self.order], lower=not transposed)
         return np.asarray(solved[self._back])
 
 
@@ -79,7 +82,7 @@ def _lower_and_pivots(matrix: Matrix) -> tuple[Matrix, Array] | None:
     try:
         lu = splu(matrix, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
     except RuntimeError as error:
-        if "singular" in str(error):
+        if "singular" in str(error) or "failed to factorize" in str(error).lower():
             return None
         raise MemoryError(str(error)) from None
     in_place = np.arange(matrix.shape[0])
@@ -137,8 +140,9 @@ def _raised(
     parts: SparseParts, ordering: Ordering, shift: Array | float, least: Array | float, most: int
 ) -> tuple[SparseParts, Factors] | None:
     matrix, rest = parts.matrix(shift), parts.rest
-    raised, sizes = np.zeros(matrix.shape[0]), abs(matrix).sum(axis=1) + 2 * least
-    for _ in range(_MOST_PASSES):
+    sizes = abs(matrix).sum(axis=1) + 2 * least
+    raised = sizes * (matrix.diagonal() < least)  # no pivot exceeds its diagonal entry
+    for passes in range(_MOST_PASSES):
         moved = np.flatnonzero(raised)
         if moved.size + rest.columns.count > most:
             break
@@ -151,7 +155,7 @@ def _raised(
         if factors is None:
             break
         weak = ~(factors.pivots >= least)
-        if moved.size:  # one variance did not hold the vector down, so take its neighbours too
+        if passes:  # one variance did not hold the vector down, so take its neighbours too
             weak |= abs(matrix) @ weak > 0
         raised += sizes * weak
     return None

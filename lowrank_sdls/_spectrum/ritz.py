@@ -1,13 +1,13 @@
 """Approximate eigenpairs, and the directions that improve them."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from .._operators import Factored, Operator, add
 from .._operators.parts import SparseParts
 from .._operators.preconditioned import GaussSeidel
+from .._support.caching import cached_property
 from .._support.linalg import chunks, column_norms, cross, times
 from .._support.types import TINY, Array
 from .krylov import conjugate_gradients

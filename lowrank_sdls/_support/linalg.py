@@ -7,12 +7,12 @@ thread pools in a loop costs a factor of several.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from .caching import cached_property
 from .deadline import checkpoint
 from .threads import parallel_map, workers
 from .types import LINE_BYTES, Array, Matrix

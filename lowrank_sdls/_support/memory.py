@@ -83,6 +83,9 @@ def cgroup_limits(root: Path) -> Iterator[int]:
         for group, name in product((inside, *inside.parents), _LIMIT_FILES[kind]):
             with suppress(OSError, ValueError):  # no such file, or "max"
                 yield int((root / folder.lstrip("/") / group / name).read_text())
+        with suppress(OSError, ValueError):  # only here does version 1 show a hidden parent's limit
+            words = (root / folder.lstrip("/") / inside / "memory.stat").read_text().split()
+            yield int(words[words.index("hierarchical_memory_limit") + 1])
 
 
 @contextmanager

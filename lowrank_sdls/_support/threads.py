@@ -20,6 +20,7 @@ from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from .types import Array
 
@@ -46,12 +47,11 @@ class _BlasLimit:
     @contextmanager
     def held(self) -> Iterator[int]:
         """Hold BLAS to one thread, and yield how many threads the caller had allowed it."""
-        from threadpoolctl import ThreadpoolController
-
-        blas = ThreadpoolController().select(user_api="blas")
+        blas = self.libraries = ThreadpoolController().select(user_api="blas")
 
         def threads() -> int:
-            return min((pool["num_threads"] for pool in blas.info()), default=_cores())
+            """The greatest count, since a package such as SCS may bundle a serial BLAS."""
+            return max((pool["num_threads"] for pool in blas.info()), default=_cores())
 
         with ExitStack() as stack:
             if self._owner.acquire(blocking=False):
@@ -68,10 +68,15 @@ _blas = _BlasLimit()
 _team: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("team", default=None)
 
 
+def _serial() -> None:
+    """An OpenMP BLAS takes its limit from the calling thread, so each worker sets its own."""
+    _blas.libraries.select(threading_layer="openmp").limit(limits=1)
+
+
 @contextmanager
 def own_threads() -> Iterator[None]:
     """Give the cores to `parallel_map` instead of BLAS."""
-    with _blas.held() as allowed, ThreadPoolExecutor(_MOST_WORKERS) as pool:
+    with _blas.held() as allowed, ThreadPoolExecutor(_MOST_WORKERS, initializer=_serial) as pool:
         token = _team.set((pool, min(allowed, _MOST_WORKERS)))
         try:
             yield
@@ -115,7 +120,8 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     finally:
         waiting.clear()
     for helper in helpers:
-        helper.result()
+        if not helper.cancel():  # in a forked child, the pool has no threads to start it
+            helper.result()
     return [results[index] for index in range(len(items))]
 
 

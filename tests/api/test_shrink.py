@@ -6,6 +6,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.linalg import LinearOperator
 
 import lowrank_sdls as sdls
 from lowrank_sdls._api import shrink as module
@@ -161,3 +162,16 @@ def test_nags_examples(psd):
         -0.2266,
     ]
     assert_allclose([weighted.alpha, *weighted.X.toarray()[upper]], [0.3294, *printed], atol=1e-4)
+
+
+def test_an_error_in_a_product_with_g_is_not_blamed_on_the_target():
+    S, calls = sp.diags_array(np.linspace(-1, 1, 1100)), []
+
+    def times(block):
+        calls.append(None)
+        if len(calls) > 6:
+            raise np.linalg.LinAlgError("its own cause")
+        return S @ block
+
+    with pytest.raises(np.linalg.LinAlgError, match="its own cause"):
+        sdls.shrink(LinearOperator(S.shape, times, matmat=times, dtype=float), 1.0)

@@ -83,8 +83,9 @@ def test_a_slack_free_correlation_leaves_contagion_alone(call):
     alone = CALLS[call](model, shock)
     free = CALLS[call](model, [shock, sdls.Correlation(*pair, lower=-0.5, hold_variances=False)])
     held = CALLS[call](model, [shock, sdls.Correlation(*pair, lower=-0.5)])
-    assert free.distance == pytest.approx(alone.distance) and held.distance > 1.001 * alone.distance
-    assert "X['T40', 'T40'] stayed" in repr(held.summary()) and "stayed" not in repr(free.summary())
+    for result in (free, held):
+        assert result.distance == pytest.approx(alone.distance)
+        assert "stayed" not in repr(result.summary())
 
 
 @pytest.mark.parametrize("call", [*CALLS, "loadings"])
@@ -120,7 +121,7 @@ def test_a_doubted_variance_is_not_pinned_by_a_correlation():
     model, book = labelled()
     views = [
         sdls.Variance(book, equal=2, relative=True, confidence=0.5),
-        sdls.Correlation(book, "T40", lower=-0.9),
+        sdls.Correlation(book, "T40", upper=0.6),
     ]
     summary = sdls.update_model(model, views).summary()
     assert summary.reached[0] > 0.2 and "'T40' stayed" in repr(summary)
@@ -131,3 +132,27 @@ def test_free_correlations_that_cannot_hold_prove_nothing():
     views = sdls.Correlation([0, 0, 1], [1, 2, 2], equal=[0.9, 0.9, -0.9], hold_variances=False)
     result = sdls.solve(np.diag([1.0, 2, 3, 4]), views)
     assert result.status is sdls.Status.STALLED
+
+
+@pytest.mark.parametrize("weights", [None, [1.0, 4.0, 1.0]])
+def test_a_zero_variance_does_not_change_a_views_penalty(weights):
+    """With X₀₀ = 0, the view is on X₁₁ alone. Its penalty still goes by its whole norm."""
+    w = 1.0 if weights is None else weights[1]
+    views = [sdls.Diagonal([0], equal=0), sdls.Variance([1.0, 1, 0], equal=4, confidence=0.5)]
+    stay, go = w**2, 1 / (1 + 1 / w) ** 2
+    X = sdls.solve(np.eye(3), views, weights=weights).X.toarray()
+    assert X[1, 1] == pytest.approx((stay + 4 * go) / (stay + go), rel=1e-4)
+
+
+def test_a_soft_cap_gives_way_to_max_condition():
+    cap = sdls.Diagonal([1], upper=0.01, confidence=0.2)
+    values = np.linalg.eigvalsh(sdls.solve(np.diag([8.0, 1]), cap, max_condition=4).X.toarray())
+    assert values == pytest.approx([2, 8], rel=3e-3)
+
+
+@pytest.mark.parametrize("method", ["quasi-newton", "bfgs-newton", "projected-gradient"])
+@pytest.mark.parametrize("confidence", [0, 1e-9, 1e-5])
+def test_gradient_methods_take_a_view_of_little_confidence(method, confidence):
+    G, view = 1.5 * np.eye(4) - 0.5, sdls.Entries([0], [3], equal=0.9, confidence=confidence)
+    found = sdls.nearest_correlation(G, constraints=view, method=method)
+    assert found.distance == pytest.approx(sdls.nearest_correlation(G).distance, rel=1e-5)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from scipy.sparse.linalg import aslinearoperator
 
 import lowrank_sdls as sdls
 
@@ -31,13 +32,34 @@ def with_cell(value):
         (100 * TABLE - 99 * np.eye(5), "divide them by 100"),
         (100 * TABLE - 100 * np.eye(5), "divide them by 100"),
         (TABLE * np.outer(*[np.linspace(0.1, 0.3, 5)] * 2), "nearest_covariance"),
-        (with_cell(75), "is 75"),
-        (with_cell(-999), "is -999"),
     ],
 )
 def test_a_table_on_another_scale(G, words, store):
-    with pytest.warns(sdls.InputWarning, match=words) as caught:
+    with pytest.raises(ValueError, match=words + r".*solve\(G, Diagonal\(equal=1\)\)"):
         sdls.nearest_correlation(store(G))
+    with warnings.catch_warnings(action="ignore", category=sdls.InputWarning):
+        assert sdls.solve(store(G), sdls.Diagonal(equal=1)).success
+
+
+def test_a_model_or_an_operator_on_another_scale():
+    model = sdls.FactorModel(np.full(80, 0.1), 0.04)
+    for G in (model, aslinearoperator(model.toarray())):
+        with pytest.raises(ValueError, match="nearest_covariance"):
+            sdls.nearest_correlation(G)
+
+
+def test_the_advice_on_negative_specific_variances_works():
+    with pytest.raises(ValueError, match=r"FactorModel\(loadings, 0\) \+"):
+        sdls.FactorModel([1.0, 0.0], [1.0, -2.0])
+    assert sdls.nearest_psd(
+        sdls.FactorModel([1.0, 0.0], 0) + sp.diags_array([1.0, -2.0])
+    ).distance == pytest.approx(2)
+
+
+@pytest.mark.parametrize("value", [75, -999])
+def test_a_stray_cell(value):
+    with pytest.warns(sdls.InputWarning, match=f"is {value}") as caught:
+        sdls.nearest_correlation(with_cell(value))
     assert len(caught) == 1 and caught[0].filename == __file__
 
 
@@ -70,7 +92,7 @@ def test_one_triangle(triangle):
     half, right = TABLE.where(is_kept, 0.0), sdls.nearest_correlation(TABLE).X.toarray()
     with pytest.raises(ValueError, match=f"asymmetry='{triangle}'"):
         sdls.nearest_correlation(half)
-    with pytest.warns(sdls.InputWarning, match=f"asymmetry='{triangle}'"):
+    with pytest.raises(ValueError, match=f"asymmetry='{triangle}'"):
         sdls.nearest_correlation(half, asymmetry="average")
     others = (
         TABLE.where(is_kept),

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import lowrank_sdls as sdls
-from lowrank_sdls._operators.pylops_blocks import block_product
+from lowrank_sdls._operators.block_products import block_product
 
 from ..problems.routes import band
 

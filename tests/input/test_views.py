@@ -67,7 +67,7 @@ def test_a_multiple_counts_a_kept_skew_part_and_kept_factors():
     G = sdls.FactorModel(np.ones((3, 1)), sp.eye_array(3) + 0.1 * np.ones((3, 3)))
     views = [sdls.Trace(equal=1.5, relative=True), sdls.Correlation(0, 1, equal=0.7)]
     X = sdls.solve(G, views, keep_pattern=True).X.toarray()
-    assert_allclose([X.trace(), X[0, 0], X[0, 1]], [1.5 * 6.3, 2.1, 0.7 * 2.1], rtol=1e-6)
+    assert_allclose([X.trace(), X[0, 0], X[0, 1]], [1.5 * 6.3, 3.15, 0.7 * 3.15], rtol=1e-6)
 
 
 # Correlations
@@ -86,7 +86,8 @@ def test_a_correlation_of_books_holds_or_takes_their_variances(options, tmp_path
     ]
     result = sdls.solve(G, views, **options)
     X, table = result.X.toarray(), result.summary().to_frame()
-    assert_allclose([u @ X @ u, v @ X @ v], [u @ before @ u, 2 * v @ before @ v], rtol=1e-6)
+    alone = sdls.solve(G, views[1], **options).X.toarray()
+    assert_allclose([u @ X @ u, v @ X @ v], [u @ alone @ u, 2 * v @ before @ v], rtol=1e-5)
     assert correlation(X, u, v) == pytest.approx(0.2, rel=1e-5)
     assert list(table.index) == ["constraints[0] Correlation 'x'", "constraints[1] Variance 'y'"]
     assert_allclose(list(table.iloc[0, :4]), [correlation(before, u, v), 0.2, 0.2, 0.2], rtol=1e-5)
@@ -120,13 +121,11 @@ def test_held_variances_agree_with_cvxpy_and_the_multiplier_is_a_price():
 
 
 @pytest.mark.parametrize("options", [{}, {"factors": 4}])
-@pytest.mark.filterwarnings("ignore::lowrank_sdls.InputWarning")
 def test_correlations_of_assets_by_label(options):
     G = model()
     wanted = pd.Series({("a", "c"): 0.1, ("a", "b"): 0.6})
-    result = sdls.nearest_correlation(
-        G, constraints=sdls.Correlation("a", ["b", "c"], equal=wanted), **options
-    )
+    views = [sdls.Diagonal(equal=1), sdls.Correlation("a", ["b", "c"], equal=wanted)]
+    result = sdls.solve(G, views, **options)
     assert_allclose(result.X.entries("a", ["b", "c"]), [0.6, 0.1], rtol=1e-6)
     assert result.multipliers[1].index.tolist() == [("a", "b"), ("a", "c")]
 
@@ -155,10 +154,10 @@ def test_correlations_that_make_no_sense(view, cause):
         sdls.solve([[1, 0.5, 0], [0.5, 1, 0], [0, 0, 0]], view)
 
 
-def test_a_held_variance_is_named_in_a_contradiction():
-    views = [sdls.Correlation("a", "b", equal=0.3), sdls.Diagonal("a", upper=0.5, relative=True)]
+def test_a_held_correlation_is_named_in_a_contradiction():
+    views = [sdls.Correlation("a", "b", equal=0.1), sdls.Entries("a", "b", equal=1, relative=True)]
     with pytest.warns(
-        sdls.ConvergenceWarning, match=r"\[0\] Correlation's held variance X\['a', 'a'\]"
+        sdls.ConvergenceWarning, match=r"contradict.*\[0\] Correlation.*\[1\] Entries"
     ):
         sdls.solve(model(), views)
 

@@ -188,3 +188,20 @@ def test_an_unseen_blas_leaves_the_library_its_cores(monkeypatch):
     monkeypatch.setenv("VECLIB_MAXIMUM_THREADS", "3")
     with threads.own_threads():
         assert threads.workers() == 3
+
+
+def test_max_condition_keeps_max_memory():
+    n, rng = 12_000, np.random.default_rng(0)
+    G = sdls.FactorModel(np.full(n, 0.2), rng.uniform(0.01, 0.2, n))
+    assert peak_of(lambda: sdls.nearest_psd(G, max_condition=24_000, max_memory=4e7)) < 5e7
+
+
+@quietly
+@pytest.mark.parametrize("more", [0, 1])
+def test_a_run_cut_between_two_rounds_returns_its_last_iterate(more):
+    caps = sdls.Variance(np.random.default_rng(3).normal(size=(5, 90)), upper=1.3, relative=True)
+    shock = sdls.Diagonal([1], equal=4)
+    steps = sdls.solve(np.eye(5), shock).nit + more
+    result = sdls.solve(np.eye(5), [shock, caps], maxiter=max(steps, 1))
+    assert result.status is sdls.Status.MAX_ITERATIONS and result.certificate.violation > 0
+    assert result.distance**2 / 2 == pytest.approx(result.history[-1].objective)

@@ -6,7 +6,6 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import lowrank_sdls as sdls
-from lowrank_sdls._api import job
 from lowrank_sdls._input import constraint_set
 from lowrank_sdls._support import fill
 
@@ -42,9 +41,9 @@ def test_a_working_set_gives_the_same_answer(options, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::lowrank_sdls.ConvergenceWarning")
-def test_a_working_set_that_runs_out_of_rounds_names_the_broken_bound(monkeypatch):
-    monkeypatch.setattr(job, "_MOST_ROUNDS", 1)
-    result = sdls.solve(*capped())
+def test_a_working_set_that_runs_out_of_steps_names_the_broken_bound():
+    steps = sdls.solve(*capped()).nit
+    result = sdls.solve(*capped(), maxiter=steps // 2)
     assert not result.success and "Variance #" in result.message
 
 
@@ -107,3 +106,13 @@ def test_overlapping_blocks_are_completed_without_a_step():
     assert_allclose(
         result.X.toarray()[a, c], C[a, b] @ np.linalg.solve(C[b, b], C[b, c]), atol=1e-12
     )
+
+
+@pytest.mark.parametrize("floor", [0, 0.01])
+def test_diagnose_names_the_variables_of_every_null_vector(floor):
+    G = np.eye(40) + 0.2
+    for i, j in ((3, 8), (20, 31)):
+        G[j], G[:, j] = G[i], G[:, i]
+        G[j, j] = G[i, j] = G[j, i] = G[i, i]
+    assert sorted(sdls.diagnose(G, floor=floor).variables) == [3, 8, 20, 31]
+    assert sdls.diagnose(G + np.eye(40)).variables == ()

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import lowrank_sdls as sdls
 
+from ..problems.everyday_use import user_case
 from ..problems.general import FORMS, KINDS, LOW_RANK, random_case, stress_case, verdict
 from ..problems.mixed import mixed_case
 from ..reference import Twin, assert_promises, broken_at_own_scale, broken_promises
@@ -134,3 +135,9 @@ def test_multipliers_reproduce_x():
     W = case.twin.G - np.einsum("k,kij->ij", np.concatenate(result.multipliers), case.twin.A)
     values, vectors = np.linalg.eigh(W)
     assert_allclose(result.X.toarray(), vectors * values.clip(0) @ vectors.T, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_order_and_slack_constraints_and_other_variables_change_nothing(seed):
+    case = user_case(seed)
+    assert verdict(case, case.solve()) == "solved"

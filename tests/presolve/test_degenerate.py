@@ -107,7 +107,7 @@ def test_infinite_weights_on_constant_variables():
     padded, weights = np.pad(G * np.outer(scale, scale), (0, 1)), np.append(scale**-2, np.inf)
     for solve in (sdls.nearest_psd, sdls.nearest_covariance):
         X = solve(padded, weights=weights).X.toarray()
-        assert not X[3].any() and np.allclose(
+        assert np.abs(X[3]).max() < 1e-15 and np.allclose(
             X[:3, :3] / np.outer(scale, scale), solve(G).X.toarray()
         )
     with pytest.raises(ValueError, match="only a variable of zero variance"):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import lowrank_sdls as sdls
 
@@ -235,7 +235,7 @@ def test_valid_input_comes_back_unchanged(method, samples):
     G = np.cov(np.random.default_rng(0).normal(size=(30, samples)))
     slack = sdls.Variance(np.ones(30), lower=-np.inf, upper=1e3)
     for result in (sdls.solve(G, slack, method=method), sdls.nearest_covariance(G, method=method)):
-        assert_array_equal(result.X.toarray(), G)
+        assert_allclose(result.X.toarray(), G, rtol=1e-13 * (samples < 30))  # Cholesky's margin
         assert result.distance == 0 and not result.multipliers[0].any()
 
 

@@ -309,6 +309,8 @@ def verdict(case, result):
         return "called a feasible problem infeasible"
     if not result.success:
         return "not converged"
+    if fault := cholesky_fault(case, result):
+        return fault
     if hasattr(case, "broken"):  # it brings its own judge
         return "; ".join(case.broken(result)) or "solved"
     twin, optimum, rtol = case.twin, None, case.options.get("rtol") or 1e-6
@@ -321,7 +323,34 @@ def verdict(case, result):
     broken = broken_promises(twin, result, rtol, optimum, gap)
     broken += broken_at_own_scale(twin, result, rtol, rtol**0.5 if case.opaque else rtol, gap)
     with case.summing():
-        return "; ".join(broken or broken_methods(twin, result.X, rtol)) or "solved"
+        return (
+            "; ".join(broken or broken_methods(twin, result.X, rtol, "singular" in result.message))
+            or "solved"
+        )
+
+
+def cholesky_fault(case, result):
+    """Without a floor, Cholesky has to accept X, and the message has to say if it is singular."""
+    options, X = case.options, result.X.toarray()
+    if result.route == "model-update" or options.get("max_condition"):
+        return None
+    if np.any(case.twin.floor - case.twin.kept):
+        return None
+    scale = np.sqrt(case.twin.sizes(X))
+    least, says_so = np.linalg.eigvalsh(X / scale / scale[:, None])[0], "singular" in result.message
+    is_forced = "rank" in options or not all(np.isfinite(y).all() for y in result.multipliers)
+    is_forced |= case.twin.notes.get("twist") == "tiny"  # it may leave no room for a margin
+    if len(X) > 1000 and result.route not in ("dense", "pattern"):
+        return None
+    if says_so and least > 0.05:
+        return f"X is called singular, and its least eigenvalue is {least:.1e}"
+    if not says_so and least < 1e-15:
+        return "X is singular, and the message does not say so"
+    try:
+        is_forced or np.linalg.cholesky(X)
+    except np.linalg.LinAlgError:
+        return f"Cholesky fails, at a least eigenvalue of {least:.1e}"
+    return None
 
 
 def _without_null_vector(twin, result, y):

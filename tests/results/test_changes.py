@@ -173,3 +173,25 @@ def test_weighted_samples_agree_with_numpy(store, ddof, tmp_path):
     )
     with pytest.raises(ValueError, match="negative"):
         sdls.SampleCovariance(data, weights=-weights)
+
+
+def test_a_small_variable_of_a_large_operator_is_found_to_have_moved():
+    variances = np.ones(2100)
+    variances[77] = 1e-8
+    G = aslinearoperator(sp.diags_array(variances))
+    result = sdls.solve(G, sdls.Variance(variances**0.125, equal=2, relative=True))
+    assert result.changes(top=1).volatilities.index[0] == 77
+
+
+def test_labels_are_plotted_as_text_and_in_full():
+    names = [
+        "$1 bond_ 5%$",
+        "$^ note",
+        "A fund with a name that is as long as some really are " * 2,
+    ]
+    result = sdls.nearest_psd(pd.DataFrame(2 - np.eye(3), names, names))
+    figure = result.changes().plot().figure
+    figure.canvas.draw()
+    drawn = [label for panel in figure.axes for label in panel.get_yticklabels()]
+    assert set(names) < {label.get_text() for label in drawn}
+    assert min(label.get_window_extent().x0 for label in drawn) >= 0

@@ -21,7 +21,7 @@ def results():
     yield sdls.solve(*version_1_problem())
     yield sdls.solve(band, sdls.Variance(rng.normal(size=30), equal=1.0), method="subspace")
     data = sdls.SampleCovariance(sp.random_array((8, 6), density=0.6, rng=rng))
-    yield sdls.nearest_correlation(data, method="subspace")
+    yield sdls.solve(data, sdls.Diagonal(equal=1), method="subspace")
     yield sdls.nearest_psd(pd.DataFrame(rng.normal(size=(3, 3))), asymmetry="keep")
     yield version_2_result()
 

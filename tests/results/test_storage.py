@@ -3,13 +3,16 @@
 import datetime
 import json
 import os
+import tempfile
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.linalg import LinearOperator
 
 import lowrank_sdls as sdls
 
@@ -46,7 +49,7 @@ def test_round_trip(form, kind, method, path):
     case = random_case(1, n=15, form=form, spectrum="indefinite", kinds=[kind], twist="none")
     result = case.solve(method=method)
     if kind == "Diagonal":
-        result = sdls.nearest_correlation(case.G, method=method)
+        result = sdls.solve(case.G, sdls.Diagonal(equal=1), method=method)
     result.save(path)
     loaded = sdls.load(path, G=case.G if form in ("scipy", "pylops") else None)
     assert_whole(loaded, result)
@@ -113,14 +116,91 @@ def test_labels_that_would_not_load_are_not_saved(path):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="modes and links are POSIX's")
-@pytest.mark.parametrize("link", [os.symlink, os.link])
-def test_saving_keeps_permissions_and_links(link, path):
+def test_saving_keeps_permissions_and_follows_symbolic_links(path):
     sdls.nearest_psd(G).save(path)
     path.chmod(0o640)
-    link(path, other := path.with_name("é" * 127))  # as long as a name can be
+    os.symlink(path, other := path.with_name("é" * 127))  # as long as a name can be
     sdls.nearest_psd(np.eye(5)).save(other)
     assert sdls.load(path).X.shape == (5, 5) and path.stat().st_mode & 0o777 == 0o640
     assert other.samefile(path) and set(path.parent.iterdir()) == {path, other}
+
+
+@pytest.mark.skipif(os.name != "posix", reason="modes and links are POSIX's")
+def test_a_backup_made_by_a_hard_link_stays_as_it_was(path):
+    sdls.nearest_psd(G).save(path)
+    os.link(path, backup := path.with_name("backup.npz"))
+    sdls.nearest_psd(np.eye(5)).save(path)
+    assert sdls.load(path).X.shape == (5, 5) and sdls.load(backup).X.shape == (2, 2)
+
+
+def test_saving_where_modes_cannot_be_set(path):
+    sdls.nearest_psd(G).save(path)
+    with mock.patch.multiple(
+        os,
+        chmod=mock.Mock(side_effect=PermissionError),
+        utime=mock.Mock(side_effect=PermissionError),
+    ):
+        sdls.nearest_psd(np.eye(5)).save(path)
+    assert sdls.load(path).X.shape == (5, 5)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="modes and links are POSIX's")
+def test_a_write_protected_file_is_not_replaced():
+    result, is_root = sdls.nearest_psd(G), os.geteuid() == 0
+    with tempfile.TemporaryDirectory() as folder:
+        result.save(path := Path(folder, "kept.npz"))
+        before = path.read_bytes()
+        path.chmod(0o444), path.parent.chmod(0o777)
+        os.seteuid(65534 if is_root else os.geteuid())  # root may write to anything
+        try:
+            with pytest.raises(PermissionError):
+                result.save(path)
+        finally:
+            os.seteuid(0 if is_root else os.geteuid())
+        assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.skipif(not Path("/dev/fd").is_dir(), reason="needs /dev/fd")
+def test_saving_to_an_open_descriptor():
+    with tempfile.TemporaryFile() as file:
+        sdls.nearest_psd(G).save(name := f"/dev/fd/{file.fileno()}")
+        assert sdls.load(name).X.shape == (2, 2)
+
+
+@pytest.mark.parametrize(
+    ("given", "options"),
+    [
+        ([[1, 7], [3, 1]], {"asymmetry": "lower"}),
+        ([[1, 3], [np.nan, 1]], {"asymmetry": "upper"}),
+        ([[1, 2], [4, 1]], {"asymmetry": "average"}),
+        (
+            [[1, 2, np.nan], [2, 1, 0.5], [np.nan, 0.5, 1]],
+            {"entry_weights": abs(np.subtract.outer(range(3), range(3))) < 2},
+        ),
+    ],
+)
+def test_changes_read_g_as_the_solve_did_and_refuse_another(given, options, path):
+    result = sdls.nearest_correlation(given, **options)
+    result.save(path)
+    sdls.load(path).save(path)  # which has to hand on what it knows of G
+    assert repr(sdls.load(path, G=given).changes()) == repr(result.changes())
+    with pytest.raises(ValueError, match="same G"):
+        sdls.load(path, G=1.001 * np.array(given)).changes()
+
+
+def test_an_operator_in_float32_is_recognised_though_it_rounds_differently(path):
+    A = np.float32(np.cov(np.random.default_rng(0).normal(size=(60, 90))))
+
+    def summing(step, scale=1):
+        def times(x):
+            return scale * A[:, ::step] @ np.float32(x[::step])
+
+        return LinearOperator(A.shape, times, dtype=np.float32)
+
+    sdls.nearest_psd(summing(1), floor=0.5).save(path)
+    assert sdls.load(path, G=summing(-1)).changes().exact
+    with pytest.raises(ValueError, match="different G"):
+        sdls.load(path, G=summing(1, 1.001))
 
 
 def test_black_box_is_passed_again_and_checked(path):
@@ -151,9 +231,9 @@ def test_files_that_cannot_be_read(path):
         refused("not a result")
     np.savez(path, header=np.array([{}]), G=G)
     refused("not a result")
-    header = json.loads(arrays["header"].tobytes()) | {"version": 4}
+    header = json.loads(arrays["header"].tobytes()) | {"version": 5}
     np.savez(path, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
-    refused("version 4.*Upgrade")
+    refused("version 5.*Upgrade")
 
 
 def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
@@ -217,10 +297,18 @@ def test_version_3_file_still_opens():
     assert_allclose(loaded.X.toarray(), fresh.X.toarray(), atol=1e-6)
 
 
-def test_a_file_has_the_earliest_version_that_holds_it(path):
-    results = sdls.nearest_psd(G), version_2_result(), version_3_result()
-    for version, result in enumerate(results, 1):
+def version_4_result():
+    """What tests/data/version_4.npz holds. Never write that file again."""
+    return sdls.nearest_psd(np.tril(G), asymmetry="lower")
+
+
+def test_version_4_file_still_opens():
+    loaded = sdls.load(Path(__file__).parents[1] / "data/version_4.npz", G=np.tril(G))
+    assert repr(loaded.changes()) == repr(version_4_result().changes())
+
+
+def test_an_earlier_version_is_saved_again_whole(path):
+    for version in (1, 2, 3):
+        result = sdls.load(Path(__file__).parents[1] / f"data/version_{version}.npz")
         result.save(path)
-        with np.load(path) as file:
-            assert json.loads(file["header"].tobytes())["version"] == version
         assert_whole(sdls.load(path), result)

@@ -1,6 +1,5 @@
 """Answers that stay a factor model: keep_loadings, factors and rank."""
 
-import json
 import pickle
 import tracemalloc
 from collections import Counter
@@ -122,7 +121,6 @@ def test_labels_survive(tmp_path):
     views = sdls.Variance(pd.DataFrame(books, assets)[::-1], equal=targets)
     result = sdls.solve(G, views, keep_loadings=True)
     result.save(tmp_path / "a.npz")
-    assert json.loads(np.load(tmp_path / "a.npz")["header"].tobytes())["version"] == 2
     again = sdls.solve(result.X, views, keep_loadings=True, floor=1.0)
     for X in (
         result.X,

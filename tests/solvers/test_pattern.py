@@ -18,6 +18,7 @@ from lowrank_sdls._solvers.pattern import solver as pattern_route
 from lowrank_sdls._solvers.pattern.triangle import Triangle
 from lowrank_sdls._support.threads import own_threads
 
+from ..problems.everyday_use import correlations
 from ..problems.general import KINDS, random_pattern_case, verdict
 from ..problems.patterns import pattern_case
 
@@ -124,7 +125,19 @@ def test_a_hub_is_narrow_and_a_dense_block_is_wide():
 def test_variances_in_mixed_units(orders, function):
     scale = sp.diags_array(10 ** (orders / 2 * np.random.default_rng(0).random(600)))
     G = scale @ thresholded(600) @ scale
-    assert_valid(function(G, keep_pattern=True), G)
+    result = function(G, keep_pattern=True)
+    assert_valid(result, G)
+    X, C = correlations(result.X.toarray()), correlations(G.toarray())
+    assert np.all(np.abs(X).sum(axis=1) - 1 >= 0.05 * (np.abs(C).sum(axis=1) - 1) - 1e-9)
+
+
+@pytest.mark.parametrize("function", [sdls.nearest_covariance, sdls.nearest_psd])
+@pytest.mark.parametrize("variance", [1e-2, 1e-8])
+@pytest.mark.parametrize(("beside", "right", "error"), [(0.45, 0.45, 1e-12), (0.7, 0.5, 0.011)])
+def test_small_variables_keep_their_correlations(function, variance, beside, right, error):
+    bands = [sp.diags_array([b, 1, b], offsets=[-1, 0, 1], shape=(600, 600)) for b in (0.7, beside)]
+    result = function(sp.block_diag([bands[0], variance * bands[1]], "csr"), keep_pattern=True)
+    assert_allclose(correlations(result.X.toarray()).diagonal(1)[650:-50], right, atol=error)
 
 
 def test_a_valid_singular_matrix_is_left_alone():
@@ -231,7 +244,10 @@ def test_factors_are_kept_and_the_sparse_part_repaired(n):
     assert abs(model.specific_variance - alone.X.tosparse()).max() < 1e-9
     assert_allclose(model.toarray(), result.X.toarray(), atol=1e-13)
     with pytest.warns(sdls.ConvergenceWarning, match="keeps G's factors"):
-        assert sdls.nearest_correlation(G, keep_pattern=True).status is sdls.Status.INFEASIBLE
+        assert (
+            sdls.solve(G, sdls.Diagonal(equal=1), keep_pattern=True).status
+            is sdls.Status.INFEASIBLE
+        )
 
 
 @pytest.mark.parametrize("method", ["auto", "subspace", "newton", "quasi-newton"])

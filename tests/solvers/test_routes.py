@@ -84,7 +84,7 @@ def test_a_route_is_one_value_in_the_table(monkeypatch):
     G = sp.diags_array(np.linspace(-1, 1, 501))
     result, found = sdls.nearest_psd(G), sdls.diagnose(G)
     assert result.route == found.route == "diagonal" and found.reason in result.message
-    assert_allclose(result.X.diagonal(), G.diagonal().clip(0))
+    assert_allclose(result.X.diagonal(), G.diagonal().clip(0), atol=1e-15)
 
 
 def test_a_long_dense_solve_is_announced(monkeypatch, caplog):

@@ -4,16 +4,18 @@ import ctypes
 import os
 import subprocess
 import sys
+import threading
 import types
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from scipy.sparse.linalg import LinearOperator
 
 import lowrank_sdls as sdls
 from lowrank_sdls._operators import Sparse, strips
-from lowrank_sdls._support import eigen, memory
+from lowrank_sdls._support import eigen, memory, threads
 from lowrank_sdls._support.threads import own_threads
 
 from ..problems.general import black_box, with_spectrum
@@ -95,6 +97,14 @@ print(blas() == before)
             "1 2 0:1 /pod /sys/fs/cgroup/memory rw shared:1 - cgroup cgroup rw,memory",
             {"memory/box/memory.limit_in_bytes": "3000", "memory/memory.limit_in_bytes": "9000"},
         ),
+        (
+            "4:memory:/pod/box",
+            "1 2 0:1 /pod/box /sys/fs/cgroup/memory rw - cgroup cgroup rw,memory",
+            {
+                "memory/memory.limit_in_bytes": "9000",
+                "memory/memory.stat": "cache 1\nhierarchical_memory_limit 3000",
+            },
+        ),
     ],
 )
 def test_the_memory_limit_is_that_of_our_own_control_group(groups, mount, files, tmp_path):
@@ -160,3 +170,49 @@ def test_primme_runs_or_the_result_says_that_it_did_not(eigensolver, monkeypatch
         assert result.distance == pytest.approx(sdls.solve(G, view).distance)
         assert ("No eigensolver" in result.message) == (eigensolver == "primme" and ratio > 1)
     assert bool(calls) == (eigensolver == "primme")
+
+
+@pytest.mark.parametrize("eigensolver", ["primme"], indirect=True)
+def test_an_interrupt_that_primme_wraps_is_still_an_interrupt(eigensolver, monkeypatch):
+    def interrupted(*arguments, **options):
+        raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+
+    monkeypatch.setattr("primme.eigsh", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        sdls.nearest_psd(black_box(np.diag(np.linspace(-0.01, 1, 500))), eigensolver=eigensolver)
+
+
+def test_a_serial_blas_beside_numpys_does_not_take_the_threads_away(monkeypatch):
+    pools = [{"num_threads": 1}, {"num_threads": 3}]
+    monkeypatch.setattr(threads.ThreadpoolController, "info", lambda self: pools)
+    with own_threads():
+        assert threads.workers() == 3
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_child_forked_within_a_solve_does_not_wait_for_its_parents_threads():
+    code = """
+import os, signal
+from lowrank_sdls._support.threads import own_threads, parallel_map
+with own_threads():
+    parallel_map(abs, [1, 2])
+    if not os.fork():
+        signal.alarm(20)
+        os._exit(parallel_map(abs, [-1, -2]) != [1, 2])
+    print(os.wait()[1])
+"""
+    assert output(code) == ["0"]
+
+
+def test_a_solve_goes_on_while_another_waits_in_a_product():
+    G, waits = 2 - np.eye(3), []
+
+    def times(block):
+        if all(waits):
+            other = threading.Thread(target=sdls.nearest_psd, args=[G], daemon=True)
+            other.start(), other.join(20)
+            waits.append(not other.is_alive())
+        return G @ block
+
+    sdls.nearest_psd(LinearOperator((3, 3), times, matmat=times, dtype=float))
+    assert len(waits) > 2 and all(waits)

@@ -5,7 +5,6 @@ import math
 import os
 import secrets
 import shutil
-import stat
 import zipfile
 from collections.abc import Mapping
 from contextlib import suppress
@@ -26,17 +25,19 @@ class Refused(Exception):
 
 def write_archive(path: str | os.PathLike[str], arrays: Mapping[str, Any]) -> None:
     """Write a draft beside the file that `path` leads to, and then put it in that file's place."""
-    target = Path(os.path.realpath(os.fsdecode(path)))
+    given = Path(os.fsdecode(path))
+    if _is_stream(given):
+        buffer = io.BytesIO()
+        np.savez(buffer, **arrays)
+        given.write_bytes(buffer.getbuffer())
+        return
+    target = given.resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(
             f"Cannot save to {target}: the folder {target.parent} does not exist"
         )
-    old = target.stat() if target.exists() else None
-    if old is not None and not stat.S_ISREG(old.st_mode):  # a pipe or device must not be replaced
-        buffer = io.BytesIO()
-        np.savez(buffer, **arrays)
-        target.write_bytes(buffer.getbuffer())
-        return
+    if old := target.stat() if target.exists() else None:
+        target.open("ab").close()  # a rename would replace even a file that is write-protected
     draft = target.with_name(f".sdls-{secrets.token_hex(6)}.tmp")
     mode = 0o666 if old is None else 0o600
     try:
@@ -44,18 +45,23 @@ def write_archive(path: str | os.PathLike[str], arrays: Mapping[str, Any]) -> No
             np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
-        if old is not None and old.st_nlink > 1:  # renaming would part it from its hard links
-            shutil.copyfile(draft, target)
-            return
         if old is not None:
             with suppress(AttributeError, OSError):  # only the owner's own groups are allowed
                 os.chown(draft, -1, old.st_gid)
                 os.chown(draft, old.st_uid, -1)
-            shutil.copystat(target, draft)
-            os.utime(draft)
+            with suppress(OSError):  # network shares have no modes to set
+                shutil.copystat(target, draft)
+            with suppress(OSError):
+                os.utime(draft)
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _is_stream(path: Path) -> bool:
+    """A pipe, a device or an open descriptor, which must be written to and not replaced."""
+    is_descriptor = path.parent.resolve() in (Path("/dev").resolve(), Path("/dev/fd").resolve())
+    return is_descriptor or (path.exists() and not path.is_file())
 
 
 def read_archive(file: IO[bytes]) -> dict[str, Array | None]:

@@ -5,7 +5,6 @@ shape without a word. So the reader states what it expects of everything that it
 """
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,8 +23,10 @@ from ..._operators import (
     Sparse,
     Sum,
 )
+from ..._support.caching import cached_property
 from ..._support.linalg import tiles
 from ..._support.types import Array, Matrix
+from ..origin import has_signature
 from .archive import Refused
 
 Shape = tuple[int | None, ...]
@@ -46,7 +47,6 @@ def typed(value: Any, *kinds: type) -> Any:
 class Writer:
     def __init__(self) -> None:
         self.arrays: dict[str, Any] = {}
-        self.version = 1  # the earliest that has every kind written so far
 
     def matrix(self, value: Matrix | None) -> Any:
         if value is None:
@@ -78,7 +78,6 @@ class Writer:
                     "core": self.matrix(core),
                 }
             case Resolvents(shifts, factor, poles, cores, frame):
-                self.version = max(self.version, 2)
                 real = {
                     "poles": np.stack([poles.real, poles.imag]),
                     "cores": np.stack([cores.real, cores.imag]),
@@ -96,7 +95,7 @@ class Writer:
             case DataGram(data, mean, weight, variances) if sp.issparse(data):
                 held = {"data": data, "mean": mean, "variances": variances}
                 if not isinstance(weight, float):
-                    self.version, weight = 3, self.matrix(weight)
+                    weight = self.matrix(weight)
                 return {"kind": "data", "weight": weight} | {
                     k: self.matrix(v) for k, v in held.items()
                 }
@@ -219,10 +218,8 @@ class Reader:
     def _external(self, expected: Array) -> Operator:
         for term in sorted(self._passed.terms(), key=lambda term: not term.is_external):
             term = term.inner if isinstance(term, Congruent) else term
-            if term.n == expected.size:
-                error = np.linalg.norm(signature(term) - expected)
-                if error <= 1e-10 * np.linalg.norm(expected):
-                    return term
+            if term.n == expected.size and has_signature(term, expected):
+                return term
         raise Refused("was solved on a different G from the one passed")
 
 

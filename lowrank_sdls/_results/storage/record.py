@@ -13,22 +13,22 @@ from typing import Any
 import numpy as np
 
 from ..._core.monitor import Status, Step
-from ..._core.warm_start import Multiplier, ProbeRecord, WarmStart
-from ..._input.input_matrix import dims_of
+from ..._core.warm_start import Multiplier, ProbeRecord, WarmStart, signature
 from ..._input.statement import Group
 from ..._matrices.adjusted import AdjustedMatrix
-from ..._operators import Factored, Resolvents
-from ..._reading.labels import Labels
+from ..._operators import Factored, Operator, Resolvents
+from ..._reading.labels import Labels, dims_of
 from ..._reading.space import Space
 from ..._reading.symmetry import SkewPart
 from ..._support.types import PANEL_WIDTH
 from ..certificate import Certificate
+from ..origin import Origin
 from ..report import Summary
 from .archive import Refused, read_archive, write_archive
 from .encoded_labels import decode_labels, encode_labels
 from .matrices import Reader, Writer, expect, typed
 
-FORMAT, VERSION = "lowrank_sdls.result", 3
+FORMAT, VERSION = "lowrank_sdls.result", 4
 
 _STEP = ("residual", "violation", "objective", "dual_bound", "nmatvec", "time")
 _TABLE = ("before", "after", "lower", "upper", "multiplier", "binds")
@@ -41,7 +41,7 @@ def write(path: str | os.PathLike[str], result: Mapping[str, Any]) -> None:
     """Save a `Result`, given as its fields."""
     writer = Writer()
     record = _record(writer, result)
-    header = json.dumps({"format": FORMAT, "version": writer.version, **record})
+    header = json.dumps({"format": FORMAT, "version": VERSION, **record})
     write_archive(path, {"header": np.frombuffer(header.encode(), np.uint8), **writer.arrays})
 
 
@@ -88,24 +88,37 @@ def _record(writer: Writer, result: Mapping[str, Any]) -> dict[str, Any]:
             ],
             "vectors": writer.matrix(warm.vectors),
             "clearance": warm.probe and [warm.probe.tau, *map(writer.matrix, warm.probe[1:3])],
+            "origin": _origin_record(writer, result["_origin"], result["_before"]),
         }
         | _multiplier_record(writer, warm.multiplier)
-        | _factor_record(writer, X)
+        | _factor_record(X)
         | _view_record(writer, table)
+    )
+
+
+def _origin_record(writer: Writer, origin: Origin, G: Operator | None) -> dict[str, Any]:
+    product = origin.signature if G is None else signature(G)
+    return {"triangle": origin.triangle, "signature": writer.matrix(product)}
+
+
+def _origin(reader: Reader, record: dict[str, Any] | None, n: int) -> Origin:
+    if record is None:
+        return Origin()
+    expect(record["triangle"] in (None, "lower", "upper"), "the triangle is of no known kind")
+    return Origin(
+        record["triangle"], record["signature"] and reader.array(record["signature"], (n,))
     )
 
 
 def _multiplier_record(writer: Writer, multiplier: Multiplier | None) -> dict[str, Any]:
     if multiplier is None:
         return {}
-    writer.version = max(writer.version, 2)
     return {"panels": {key: writer.matrix(getattr(multiplier, key)) for key in _PANELS}}
 
 
-def _factor_record(writer: Writer, X: AdjustedMatrix) -> dict[str, Any]:
+def _factor_record(X: AdjustedMatrix) -> dict[str, Any]:
     if X._factor_labels is None:
         return {}
-    writer.version = max(writer.version, 2)
     return {"factor_labels": encode_labels(X._factor_labels)}
 
 
@@ -113,7 +126,6 @@ def _view_record(writer: Writer, table: Summary) -> dict[str, Any]:
     titles = [group.title for group in table._groups]
     if table._confidence is None and not table._notes and not any(titles):
         return {}
-    writer.version = 3
     return {
         "views": {
             "names": titles,
@@ -157,6 +169,7 @@ def _fields(reader: Reader, header: dict[str, Any], G: Any) -> dict[str, Any]:
         "certificate": Certificate(**proof),
         "_summary": _summary(reader, header, X._space),
         "_warm_start": _warm_start(reader, header, X.shape[0]),
+        "_origin": _origin(reader, header.get("origin"), X.shape[0]),
     }
 
 

@@ -44,7 +44,8 @@ class BlockPoint(Point):
     def solution(self) -> Solution:
         dual = self.dual
         change = sp.csr_array((self.flat - dual.flat, dual.positions), (dual.problem.G.n,) * 2)
-        return Solution(Sparse((change + change.T) * 0.5))
+        is_singular = any(values.min() <= 0 for values, _ in self.spectra)
+        return Solution(Sparse((change + change.T) * 0.5), singular=is_singular)
 
 
 class BlockDual(Dual):

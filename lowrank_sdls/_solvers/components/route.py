@@ -120,6 +120,7 @@ def _solve(problem: Problem, pieces: list[_Piece], monitor: Monitor) -> Outcome:
     y, objective, bound, noise, method = np.zeros(m), 0.0, 0.0, 0.0, "newton"
     status, evidence, slacks, note = Status.CONVERGED, BY_EIGENVALUES, [], ""
     corrections: list[Operator] = []
+    is_singular = False
     for indices, own, part, plan in pieces:
         try:
             outcome = plan.run(monitor)
@@ -129,7 +130,7 @@ def _solve(problem: Problem, pieces: list[_Piece], monitor: Monitor) -> Outcome:
             ray = np.bincount(own, outcome.ray, m)
             return Outcome.unsolved(problem, Status.INFEASIBLE, outcome.method, ray)
         y[own], objective, bound = outcome.y, objective + outcome.objective, bound + outcome.bound
-        noise += outcome.noise
+        noise, is_singular = noise + outcome.noise, is_singular or outcome.solution.singular
         slacks += [] if outcome.evidence.slack is None else [outcome.evidence.slack]
         corrections += _embedded(
             outcome.solution, part, unit_vectors(n, indices), problem.G.is_dense
@@ -144,7 +145,7 @@ def _solve(problem: Problem, pieces: list[_Piece], monitor: Monitor) -> Outcome:
         status=status,
         method=method,
         y=y,
-        solution=Solution(_merged(n, corrections)),
+        solution=Solution(_merged(n, corrections), singular=is_singular),
         objective=objective,
         bound=bound,
         noise=noise,

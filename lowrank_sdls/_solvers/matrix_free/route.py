@@ -20,8 +20,9 @@ from ..._core.warm_start import WarmStart
 from ..._operators.parts import linked_parts
 from ..._pipeline.negatives import Count, capacity
 from ..._pipeline.solver import Plan, Route, Task, seconds_on_entries
-from ..._spectrum.backends import BACKENDS, lapack, primme
+from ..._spectrum.backends import BACKENDS, lapack
 from ..._spectrum.inertia import factorable
+from ..._spectrum.primme_backend import primme
 from ..._support.limits import BYTES_PER_PAIR, DENSE_BYTES, FLOPS
 from ..._support.linalg import nbytes
 from ..._support.memory import format_bytes, require

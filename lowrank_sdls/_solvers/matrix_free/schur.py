@@ -17,7 +17,6 @@ rest by r, which is harmless while rrᵀ/ε is below its other eigenvalues.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +27,7 @@ from ..._core.quadratic_model import Hessian
 from ..._operators import Factored, Operator, add
 from ..._spectrum.basis import Basis
 from ..._spectrum.ritz import Ritz
+from ..._support.caching import cached_property
 from ..._support.linalg import chunks, column_dots, cross
 from ..._support.types import Array
 
@@ -53,12 +53,11 @@ class PartialPoint(Point):
     root: Array  # X = W + root @ root.T
     exact: Array  # which negative pairs are in Schur form, so that they are X's eigenpairs
     lifts: Lifts | None
-    is_singular: bool  # within the tolerance
     stable: Factored | None = None  # X − G without cancellation, if W and the root dwarf their sum
 
     def solution(self) -> Solution:
         correction = add(self.problem.A.adjoint(-self.y), Factored.weighted(self.root))
-        return Solution(self.stable or correction, None, self.is_singular)
+        return Solution(self.stable or correction, None, self.ritz.count > 0)
 
     def hessian(self) -> Hessian:
         return self.inner.hessian()
@@ -159,9 +158,8 @@ def schur_point(
     gap += errors * depth @ (is_rough & ~exact)  # their λ²/2 is uncertain by this much
     gap += ((own - depth) @ (own + depth) + shifts[count:] @ shifts[count:]) / 2
     measured = problem.initial - problem.A.gram(y) + problem.A.measure_outer(root)
-    is_singular = bool(np.any((exact | ~is_rough) & (own - depth <= tau)))
     found = y, measured, inner.smooth, inner.noise, float(gap)
-    return PartialPoint(*found, problem, inner, ritz, root, exact, lifts, is_singular)
+    return PartialPoint(*found, problem, inner, ritz, root, exact, lifts)
 
 
 def residual_targets(

@@ -1,11 +1,11 @@
 """The audit of an X that is a model of its own."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from ..._pipeline.audit import Audit
+from ..._support.caching import cached_property
 from ..._support.limits import FORMABLE
 from ..._support.linalg import dense
 from ..._support.types import EPS

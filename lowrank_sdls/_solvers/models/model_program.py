@@ -5,7 +5,6 @@ Every other constraint is a *coupling*, with the value ⟨A_j, P⟩ + Σ_i (A_j)
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +13,11 @@ import scipy.sparse as sp
 from ..._constraints import Box, ConstraintMap, Terms
 from ..._core.problem import Problem, Solution
 from ..._operators import Diag, Factored, Split, add
+from ..._support.caching import cached_property
 from ..._support.linalg import cross, dense
 from ..._support.types import Array, Matrix
+
+_VANISHED = 1e-9  # of a variance: what an interior point leaves of a zero
 
 
 class Start(NamedTuple):
@@ -87,7 +89,16 @@ class ModelProgram:
 
     def solution(self, common: Factored, specific: Array) -> Solution:
         change = add(common, Diag(specific), self.problem.G.negated())
-        return Solution(change, split=Split(specific, (common.factor,), (common.core,)))
+        split = Split(specific, (common.factor,), (common.core,))
+        return Solution(change, singular=self._is_singular(common, specific), split=split)
+
+    def _is_singular(self, common: Factored, specific: Array) -> bool:
+        """Whether the factors fail to span the variables that have no specific variance."""
+        rows = np.flatnonzero(specific <= _VANISHED * self.sizes)
+        if not 0 < rows.size <= common.factor.shape[1]:
+            return rows.size > 0
+        loadings = dense(common.factor[rows]) / np.sqrt(self.sizes[rows])[:, None]
+        return bool(np.linalg.eigvalsh(loadings @ common.core @ loadings.T)[0] <= _VANISHED)
 
 
 def _diagonals(part: Terms) -> Matrix:

@@ -137,6 +137,12 @@ class Ascent:
         unit = np.finfo(R.values.dtype).eps / 2
         return np.asarray(unit * additions * (self._triangle.degrees + 1))
 
+    @property
+    def is_slack(self) -> Array:
+        """For each variable, whether Z moves its whole row of X by much less than the margin."""
+        moves = self._z[self._triangle.diagonal] / self._natural * (self._triangle.degrees + 1)
+        return np.asarray(moves < self._margin / 4)
+
     def aim(self, cost: float, widest: float) -> None:
         """Aim as far inside the cone as adds `cost` to the objective, in float64 if need be."""
         lengths, motion = self._z[self._triangle.diagonal], self._motion

@@ -48,7 +48,7 @@ def by_newton(task: Task, pattern: Pattern, monitor: Monitor) -> Outcome:
         status=status,
         method="newton",
         y=outcome.y[:m],
-        solution=program.solution(x),
+        solution=program.solution(x, singular=outcome.solution.singular),
         objective=objective,
         bound=bound,
         noise=outcome.noise,

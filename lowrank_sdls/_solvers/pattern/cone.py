@@ -1,6 +1,5 @@
 """Whether a matrix on the pattern is PSD, and making it so."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from ..._spectrum.check import Budget, check_psd
 from ..._spectrum.evidence import BY_FACTORISATION, Evidence
 from ..._spectrum.lanczos import extreme_eigenvalues
 from ..._spectrum.ldl import is_definite
+from ..._support.caching import cached_property
 from ..._support.fill import Ordering, affordable_ordering
 from ..._support.types import EPS, TINY, Array
 from .pattern_program import PatternProgram
@@ -77,12 +77,12 @@ class Cone:
             high *= 4
         return moved, evidence
 
-    def inward(self, x: Array, cost: float) -> Array:
+    def inward(self, x: Array, cost: float, most: Array | float = np.inf) -> Array:
         """x moved into the cone by way of its diagonal, at about this cost to the objective.
 
         A variance is raised; or if it is bounded, its covariances are shrunk. Half the cost goes
-        on an equal move for all variables, and half on an equal cost for each. The second lets
-        those of small scale, which converge last, make up for it.
+        on the same share of every variance, and half on an equal cost for each. That would buy a
+        small variable a large share, so no share goes beyond `most`.
         """
         program = self._program
         triangle = self._program.triangle
@@ -105,6 +105,7 @@ class Cone:
         moves = np.maximum(
             move(linear, square, cost / 2 / d.size), move(linear.sum(), square.sum(), cost / 2)
         )
+        moves = np.minimum(moves, most)
         moves[shrinks] = np.maximum(1 - moves[shrinks], _LEAST_SHARE) ** -2 - 1
         return program.raised(x, moves * sizes * ((triangle.degrees > 0) | (x[d] < 0)))
 

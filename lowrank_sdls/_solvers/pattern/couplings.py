@@ -1,7 +1,6 @@
 """Constraints as a matrix B that acts on the vector of a pattern's entries."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +8,7 @@ import scipy.sparse as sp
 from ..._constraints import ConstraintMap, Terms
 from ..._core.quadratic_model import Hessian
 from ..._operators import Sparse
+from ..._support.caching import cached_property
 from ..._support.linalg import chunks, column_dots, dense, unit_vectors
 from ..._support.types import Array, Matrix
 from .panels import Panels, sample

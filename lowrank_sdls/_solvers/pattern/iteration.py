@@ -26,7 +26,7 @@ TRIANGLE_BYTES = 300
 _STEPS, _MAXITER = 20, 1000  # steps in one recorded iteration, and iterations
 _SPENT = 0.5  # the share of the allowed gap that goes on aiming inside the cone
 _TOO_WIDE = 0.7  # a share that the margin does not explain
-_WIDEST_MARGIN = 0.01
+_WIDEST_MARGIN = 0.01  # of a variable's own variance
 _LOOK_AGAIN = 1.2  # at this many times the steps, as a look costs a share of all steps so far
 _RECENTRE = 2 * _STEPS  # steps between moves of the proximal centre, while the gap is too wide
 _PATIENCE = 160  # steps before variables of small scale get a second ascent
@@ -46,25 +46,45 @@ class PatternIteration(Iteration):
         self._program, self._problem = program, program.problem
         self.maxiter, self._rtol, self._warm = _MAXITER, rtol, warm
         self._evidence: Evidence | None = None
-        self._x = program.clip(program.target.copy())
+        self._x = self._first = program.clip(program.target.copy())
         self._y, self._bound = np.zeros(program.problem.A.m), 0.0
         self._cone = Cone(program, self._x)
         self._tracks: list[_Track] = []
+        self._is_repaired = False  # whether the cone binds, so that the optimum is singular
 
     def _start(self) -> Evidence | None:
         """Evidence, if the best X without the cone is PSD already."""
         program, problem = self._program, self._problem
         projection = Projection(program, 1 / program.weights)
-        self._x = projection.settle(program.target)
+        self._x = self._first = projection.settle(program.target)
         self._cone = cone = Cone(program, self._x)
         self._raise_bound(np.zeros(self._x.size), projection.y)
         promised = problem.psd_tolerance(abs(self._x[program.triangle.diagonal].sum()))
         tau = min(promised / cone.sizes(self._x).max(), MARGIN * problem.rtol, _UNNOTICED)
         least = cone.least(self._x)
-        if least > -tau and self._is_close(self._x) and (evidence := cone.evidence(self._x, tau)):
+        if least > -tau and self._is_close(self._x) and (evidence := self._nearly_psd(tau)):
             return evidence
+        self._is_repaired = True
         self._add_track(Ascent(program, cone.least_sizes, self._x), max(-least, 1e-6), self._warm)
         return None
+
+    def _nearly_psd(self, tau: float) -> Evidence | None:
+        """Evidence, if no eigenvalue is below −tau. The steps could not resolve one so shallow, so
+        where a factorisation can tell, the diagonal takes it up. That need not be optimal."""
+        program, cone, x = self._program, self._cone, self._x
+        if cone.ordering is not None and (evidence := cone.evidence(x)):
+            return evidence
+        if not (evidence := cone.evidence(x, tau)) or cone.ordering is None:
+            return evidence
+        for share in 2 * tau * np.geomspace(1e-6, 1, 11):
+            raised = program.raised(x, share * cone.sizes(x))
+            if program.violation(raised) <= self._problem.rtol / 2 and (
+                found := cone.evidence(raised)
+            ):
+                self._x, self._is_repaired = raised, True
+                self._rtol = self._rtol if self._is_close(raised) else 1.0
+                return found
+        return evidence
 
     def _add_track(self, ascent: Ascent, negativity: float, warm: WarmStart) -> None:
         room = self._problem.memory - TRIANGLE_BYTES * self._x.size
@@ -99,7 +119,7 @@ class PatternIteration(Iteration):
             status=status,
             method=_METHOD,
             y=self._y,
-            solution=program.solution(x),
+            solution=program.solution(x, singular=self._is_repaired),
             objective=program.objective(x),
             bound=self._bound,
             objective_rtol=self._rtol,
@@ -141,28 +161,31 @@ class PatternIteration(Iteration):
         track.due = _LOOK_AGAIN * ascent.age
         allowed = self._allowed(self._bound)
         is_near = abs(gap := program.objective(x) - self._bound) <= allowed
-        if is_near and (evidence := self._accept(x)):
+        if is_near and (evidence := self._accept(x, ascent.is_slack)):
             return evidence
         ascent.widen()
         if is_near and ascent.age >= _PATIENCE and len(self._tracks) == 1:
-            self._help_small_variables(x, allowed)
+            self._help_small_variables(x)
         if gap > _TOO_WIDE * allowed and ascent.age >= _PATIENCE:
             ascent.loosen()
         return None
 
-    def _help_small_variables(self, x: Array, allowed: float) -> None:
+    def _help_small_variables(self, x: Array) -> None:
         """An entry's weight goes with its variables' variances, and one of tiny weight is slow.
 
         It hardly matters to the bound, but X must be PSD there too. So a second ascent, in which
-        no weight is tiny, looks for X while the first goes on with the bound.
+        no weight is tiny, looks for X while the first goes on with the bound. It draws the entries
+        that the first has hardly moved yet towards G's, so that they keep what they can.
         """
         program, sizes = self._program, self._cone.least_sizes
         deviations = program.triangle.outer(np.sqrt(sizes))
-        centre = self._cone.inward(program.clip(np.clip(x, -deviations, deviations)), allowed)
+        centre = program.clip(np.clip(x, -deviations, deviations))
         weights = program.weights * deviations**2
         shares = program.weights * (centre - program.target) ** 2
         least = 0.3 * self._rtol * (shares @ weights) / (shares.sum() + TINY)
         if weights[~program.fixed].min(initial=np.inf) < 0.1 * least:
+            first = program.clip(np.clip(self._first, -deviations, deviations))
+            centre = np.where(weights < 0.1 * least, first, centre)
             self._add_track(Ascent(program, sizes, centre, least), 1.0, WarmStart())
 
     def _allowed(self, objective: float) -> float:
@@ -172,12 +195,16 @@ class PatternIteration(Iteration):
         gap, violation = self._program.objective(x) - self._bound, self._program.violation(x)
         return abs(gap) <= self._allowed(self._bound) and violation <= self._problem.rtol / 2
 
-    def _accept(self, x: Array) -> Evidence | None:
+    def _accept(self, x: Array, is_slack: Array) -> Evidence | None:
         """Spend what is left of the gap on moving x inwards; or if that upsets constraints, try
-        as little as their tolerance absorbs."""
-        program, cone, x = self._program, self._cone, self._settled(x)
+        as little as their tolerance absorbs. Where the cone is slack, X needs neither."""
+        program, cone, triangle = self._program, self._cone, self._program.triangle
+        if not program.B.m:
+            x = np.where(is_slack[triangle.rows] & is_slack[triangle.cols], self._first, x)
+        x = self._settled(x)
         room = max(self._bound + self._allowed(self._bound) - program.objective(x), 0.0)
-        moved = (cone.inward(x, share * room) for share in (1.4, 1.0, 0.6))
+        most = _WIDEST_MARGIN * ~is_slack
+        moved = (cone.inward(x, share * room, most) for share in (1.4, 1.0, 0.6))
         families: list[Iterator[Array]] = [map(self._settled, moved)]
         if program.is_coupled:
             nudge = self._problem.rtol * cone.sizes(x)

@@ -5,12 +5,13 @@ cluster can have many columns without the rest of the matrix paying for them.
 """
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..._support.caching import cached_property
 from ..._support.compiler import if_it_works
 from ..._support.linalg import aligned, chunks, column_dots, pair_dots, unsigned
 from ..._support.threads import bands, parallel_map

@@ -1,7 +1,6 @@
 """The standard problem, written over the entries of a pattern."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +8,7 @@ import scipy.sparse as sp
 from ..._constraints import Box, ConstraintMap, Terms
 from ..._core.problem import Problem, Solution
 from ..._operators import Sparse
+from ..._support.caching import cached_property
 from ..._support.linalg import column_norms
 from ..._support.types import EPS, TINY, Array, Matrix
 from .couplings import Couplings
@@ -138,10 +138,10 @@ class PatternProgram:
         x[d] = wanted
         return x
 
-    def solution(self, x: Array) -> Solution:
+    def solution(self, x: Array, *, singular: bool) -> Solution:
         change = self.triangle.matrix(x - self.target).copy()
         change.eliminate_zeros()
-        return Solution(Sparse(change))
+        return Solution(Sparse(change), singular=singular)
 
 
 def _lone(every: Couplings) -> tuple[Array, Array, Array]:

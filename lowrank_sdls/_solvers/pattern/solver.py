@@ -15,13 +15,15 @@ from ..._core.monitor import Monitor, Status
 from ..._core.problem import Problem
 from ..._input.options import Options
 from ..._methods.dense_solves import low_rank_contradiction
-from ..._operators import add
+from ..._operators import Operator, add
 from ..._operators.norms import entrywise, frobenius
 from ..._pipeline.answer import Answer
 from ..._pipeline.call import Call
 from ..._pipeline.solver import Plan, Solver, Table, Task
 from ..._presolve.faces import Confinement
+from ..._presolve.scales import variable_sizes
 from ..._results.result import Result
+from ..._spectrum.lanczos import extreme_eigenvalues
 from ..._support.limits import WEIGHTED_BYTES
 from ..._support.threads import own_threads
 from ..._support.types import Array, Matrix
@@ -36,6 +38,7 @@ SMALL_PATTERN = 500
 _TINY_PATTERN, _TIGHT = 100, 1e-7  # Newton goes first below either; at n = 400 it takes a minute
 _OBJECTIVE_RTOL = 1e-2  # for a large problem, unless the caller sets rtol
 _FEW_VECTORS = 300  # a problem on their span takes a second or so
+_LOOK, _SAME_MARGIN = 200, 2  # steps of Lanczos; and a factor that its error may make
 _ROW_BYTES = 1400  # for one panel of R, with its velocity and a trial panel
 
 
@@ -100,9 +103,23 @@ class KeptPattern(Solver):
             draft, whole = answer.draft, self.call.constraints.fixed_diagonal
             base = add(self._factors, draft.base)
             diagonal = None if draft.diagonal is None else whole
-            draft = replace(draft, base=base, diagonal=diagonal, singular=False)
-            answer = replace(answer, draft=draft)
-        return answer.result(replace(self.inner, given=self.call.given))
+            singular = draft.singular and self._stays_singular(draft.base, base)
+            draft = replace(draft, base=base, diagonal=diagonal, singular=singular)
+            answer = replace(answer, draft=draft, has_null_vectors=False)
+        call = replace(self.inner, given=self.call.given)
+        return answer.finished(call).result(call)
+
+    def _stays_singular(self, sparse: Operator, whole: Operator) -> bool:
+        """Whether the factors leave X's least eigenvalue about where the sparse part's margin is.
+
+        k factors can fill k null vectors, and a large repair has hundreds.
+        """
+        rng, steps = self.call.options.rng, min(_LOOK, sparse.n)
+        scale = sp.diags_array(variable_sizes(sparse.diagonal()) ** -0.5)
+        own, both = (
+            extreme_eigenvalues(M.congruent(scale), rng, steps)[0] for M in (sparse, whole)
+        )
+        return bool(both <= _SAME_MARGIN * abs(own) + self.call.options.rtol)
 
 
 def _by_ascent(task: Task, pattern: Pattern, rtol: float, monitor: Monitor) -> Outcome:

@@ -1,11 +1,11 @@
 """Symmetric matrices on one pattern, each as the vector of its upper triangle."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..._support.caching import cached_property
 from ..._support.threads import in_pieces
 from ..._support.types import Array, Matrix
 

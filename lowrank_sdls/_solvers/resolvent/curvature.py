@@ -12,7 +12,7 @@ term in Ω is kept.
 """
 
 from collections.abc import Callable
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from ..._core.quadratic_model import Hessian, Overlap
 from ..._operators.bins import Bins, as_complex, as_real, real_part
 from ..._operators.sparse_rows import SparseRows
 from ..._spectrum.contour import divided_differences, positive_side
+from ..._support.caching import cached_property
 from ..._support.linalg import chunks, cross
 from ..._support.orthonormal import whitening
 from ..._support.threads import parallel_map

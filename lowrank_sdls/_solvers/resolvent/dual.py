@@ -10,7 +10,6 @@ y is in that, so it survives the large multipliers of small variances.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,6 +20,7 @@ from ..._core.quadratic_model import Hessian
 from ..._operators import Diag, Factored, Sparse, Split, add
 from ..._spectrum.contour import REACH, contour, positive_side
 from ..._spectrum.evidence import Evidence
+from ..._support.caching import cached_property
 from ..._support.deadline import checkpoint
 from ..._support.types import EPS, Array
 from .curvature import Curvature
@@ -69,11 +69,7 @@ class ResolventPoint(Point):
         terms = [self.expansion.correction(self.y), Diag(np.full(self.problem.G.n, self.ridge))]
         if (null := self.problem.null_vectors) is not None:  # W is zero there, and φ(0) is not
             terms.append(Factored.weighted(null, -np.sqrt(self.mu)))
-        # The barrier turns λ < 0 into about μ/|λ|, which is no zero if it is well above rtol.
-        problem = self.problem
-        zero = 10 * problem.rtol * (abs(problem.trace) / problem.G.n or problem.norm)
-        level = max(problem.rounding, self.mu / zero)
-        return Solution(add(*terms), singular=self.expansion.has_negatives(level))
+        return Solution(add(*terms), singular=self.expansion.has_negatives(self.problem.rounding))
 
     def curved(self, target: Array, mu: float) -> Array:
         """A Newton step to `target`, corrected row by row for curvature and for a new μ.

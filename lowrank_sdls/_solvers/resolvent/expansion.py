@@ -12,7 +12,6 @@ for E_j = (Δ − z_j)⁻¹, K_j = BᵀE_jB and M_j = (I + CK_j)⁻¹C.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -25,6 +24,7 @@ from ..._operators.resolvents import Resolvents, between_rows
 from ..._operators.sparse_rows import SparseRows, has_sparse_rows
 from ..._spectrum.contour import Contour, positive_side
 from ..._spectrum.inertia import count_in_split
+from ..._support.caching import cached_property
 from ..._support.linalg import chunks, symmetrized, unit_vectors
 from ..._support.threads import parallel_map
 from ..._support.types import Array

@@ -1,6 +1,5 @@
 """Where the constraints act on diagonal plus low rank: on the diagonal, in a block, on vectors."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ import scipy.linalg
 from ..._constraints import ConstraintMap, Terms
 from ..._operators import Sparse, Split
 from ..._operators.bins import Bins, Functions, from_moments
+from ..._support.caching import cached_property
 from ..._support.linalg import (
     Columns,
     chunks,

@@ -20,6 +20,7 @@ from ..._support.linalg import occurring
 from ..._support.threads import own_threads
 from .dual import ResolventDual
 from .layout import block_of
+from .magnified import Magnified
 from .path_following import PathFollowing
 
 _POLES, _STEPS = 60, 10  # in a typical run
@@ -56,8 +57,11 @@ class ResolventRoute(Route):
 
 @own_threads()
 def _solve(task: Task, monitor: Monitor) -> Outcome:
-    dual = ResolventDual(task.problem, *_parted(task.problem.G))
-    outcome = drive(DualAscent(PathFollowing(), dual, task.warm_start.y), monitor)
+    magnified = Magnified.of(task.problem)
+    problem, start = (magnified.problem, None) if magnified else (task.problem, task.warm_start.y)
+    dual = ResolventDual(problem, *_parted(problem.G))
+    outcome = drive(DualAscent(PathFollowing(), dual, start), monitor)
+    outcome = magnified.undone(outcome) if magnified else outcome
     if outcome.gave_up(monitor) and task.dense_can_take_over:
         given_up = Outcome.unsolved(task.problem, Status.STALLED, outcome.method)
         return replace(given_up, setback="the central path made too little progress")

@@ -6,7 +6,6 @@ number t. Its variable is t√size, so that the distance is Euclidean in all of 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from ..._operators import Dense, Diag, Operator, Sparse, merged
 from ..._presolve.scales import variable_sizes
 from ..._spectrum.check import Budget, check_psd
 from ..._support.batches import Batches, flatten, stacked_eigh
+from ..._support.caching import cached_property
 from ..._support.limits import FORMABLE, LARGEST_GROUP
 from ..._support.linalg import unit_vectors
 from ..._support.types import EPS, Array, Matrix

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -26,6 +25,7 @@ from ..._presolve.standard_form import StandardForm
 from ..._reading.space import Space
 from ..._results.result import Result
 from ..._support.batches import flatten, stacked_eigh
+from ..._support.caching import cached_property
 from ..._support.limits import SMALL
 from ..._support.memory import require
 from ..._support.types import Array
@@ -152,7 +152,7 @@ class ModelUpdate(Solver):
     def result(self, answer: Answer) -> Result:
         draft = answer.draft if isinstance(answer.draft.base, Joint) else Draft.unchanged(self.call)
         assert isinstance(draft.base, Joint)
-        return super().result(replace(answer, draft=replace(draft, base=draft.base.of_assets)))
+        return replace(answer, draft=replace(draft, base=draft.base.of_assets)).result(self.call)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

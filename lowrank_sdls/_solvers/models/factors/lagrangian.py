@@ -6,7 +6,6 @@ and the row multipliers have a closed form, and the couplings' multipliers solve
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from ...._constraints import Terms
 from ...._core.quadratic_model import Hessian, model_step
 from ...._operators.norms import frobenius, swept
+from ...._support.caching import cached_property
 from ...._support.linalg import cross
 from ...._support.types import EPS, Array
 from ..model_program import ModelProgram

@@ -5,11 +5,11 @@ that cost the objective least.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from ...._core.quadratic_model import Hessian, model_step
+from ...._support.caching import cached_property
 from ...._support.linalg import column_dots
 from ...._support.types import TINY, Array
 from .descent import Scaling

@@ -5,7 +5,6 @@ market factor.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 from ...._constraints import Box, ConstraintMap
 from ...._operators import Diag, Factored, Operator, Split, add
 from ...._operators.norms import frobenius
+from ...._support.caching import cached_property
 from ...._support.linalg import Columns, chunks, cross
 from ...._support.threads import parallel_map
 from ...._support.types import Array

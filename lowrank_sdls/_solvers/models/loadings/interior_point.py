@@ -6,11 +6,11 @@ keeps the weight in the barrier that it had at the start, which follows its vari
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ...._support.caching import cached_property
 from ...._support.linalg import symmetrized
 from ...._support.types import TINY, Array
 from .coordinates import Coordinates, Pair

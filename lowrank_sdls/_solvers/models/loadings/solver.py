@@ -6,7 +6,6 @@ diag N ≥ 0. What N lacks of that is added to it, and the bound pays for the ad
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,6 +19,7 @@ from ...._operators import Diag, Factored, Operator, Split, add
 from ...._pipeline.call import Call
 from ...._pipeline.solver import Table, Task
 from ...._spectrum.evidence import BY_FORM
+from ...._support.caching import cached_property
 from ...._support.linalg import side_by_side
 from ...._support.threads import own_threads
 from ...._support.types import EPS, Array

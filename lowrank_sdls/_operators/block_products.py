@@ -1,7 +1,8 @@
-"""Block products with PyLops operators, which by themselves loop over the columns.
+"""Block products with SciPy's and PyLops' operators.
 
 Sums, products, stacks and adjoints are taken apart, and the plainest operators are applied
-directly. Any other, a subclass of these included, gets its own `matmat`.
+directly. Any other gets its own `matmat`, if it has one. If not, it is given one flat vector at a
+time: the libraries' own loops pass n×1 columns, which many a `matvec` gets silently wrong.
 """
 
 from functools import partial
@@ -9,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from .._support.deadline import checkpoint
 from .._support.linalg import unit_vectors
 from .._support.types import Array
 
 
 def block_product(op: Any, block: Array, adjoint: bool = False) -> Array:
     """op @ block, or opᴴ @ block. `@` itself would flatten a block that is shaped like `dims`."""
-    kind = type(op).__name__ if type(op).__module__.startswith("pylops.") else ""
+    kind = type(op).__name__ if type(op).__module__.startswith(("pylops.", "scipy.")) else ""
     times = partial(block_product, adjoint=adjoint)
     match kind:
         case "_SumLinearOperator":
@@ -27,6 +29,10 @@ def block_product(op: Any, block: Array, adjoint: bool = False) -> Array:
             return np.asarray(
                 (np.conj(op.args[1]) if adjoint else op.args[1]) * times(op.args[0], block)
             )
+        case "_PowerLinearOperator":
+            for _ in range(op.args[1]):
+                block = times(op.args[0], block)
+            return block
         case "_AdjointLinearOperator":
             return block_product(op.args[0], block, not adjoint)
         case "_TransposedLinearOperator":
@@ -48,4 +54,23 @@ def block_product(op: Any, block: Array, adjoint: bool = False) -> Array:
         case "VStack" | "HStack":
             edges = np.cumsum([part.shape[not adjoint] for part in op.ops])[:-1]
             return np.asarray(sum(map(times, op.ops, np.split(block, edges))))
-    return np.asarray(op.rmatmat(block) if adjoint else op.matmat(block))
+    checkpoint()
+    if _takes_blocks(op, "rmatmat" if adjoint else "matmat"):
+        return np.asarray(op.rmatmat(block) if adjoint else op.matmat(block))
+    columns = []
+    for column in block.T:
+        checkpoint()
+        columns.append(np.array((op.rmatvec if adjoint else op.matvec)(column.copy())).ravel())
+    return np.column_stack(columns)
+
+
+def _takes_blocks(op: Any, method: str) -> bool:
+    if hasattr(op, f"_CustomLinearOperator__{method}_impl"):  # SciPy made it from functions
+        return getattr(op, f"_CustomLinearOperator__{method}_impl") is not None
+    own = [vars(kind) for kind in type(op).__mro__ if not _is_base(kind)]
+    names = method, f"_{method}", *["_adjoint"] * (method == "rmatmat")
+    return any(name in members for members in own for name in names)
+
+
+def _is_base(kind: type) -> bool:
+    return kind.__name__ == "LinearOperator" and kind.__module__.startswith(("pylops.", "scipy."))

@@ -1,0 +1,127 @@
+"""The last touch to an X without a floor: a margin of rounding size, so that Cholesky accepts it.
+
+The nearest matrix is usually singular, and whether its computed form has a Cholesky factor is then
+a matter of luck. The margin settles that, and `Draft.singular` records that it is only a margin.
+"""
+
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._core.monitor import Halt
+from .._operators import Dense, Diag, Operator, add, merged, watch
+from .._presolve.scales import rounding_of, variable_sizes
+from .._spectrum.check import has_cholesky
+from .._spectrum.ldl import is_definite
+from .._support.fill import affordable_ordering
+from .._support.limits import FORMABLE
+from .._support.types import EPS, Array
+from .call import Call
+from .draft import Draft
+
+_ROUNDINGS = 8  # of a variance, times √n: several times what forming and factorising X can lose
+_GROWTH = 4  # of the margin, from one try to the next
+
+
+def made_definite(call: Call, draft: Draft, *, is_unchanged: bool) -> Draft:
+    """X with the least margin that serves, if it needs one and there is a quick way to tell."""
+    X, n, memory = draft.operator, call.G.n, call.options.memory
+    if (array := _formed(call, draft)) is not None:
+        X = Dense(array)
+        accepts: Callable[[Array], bool] | None = partial(_has_cholesky, X)
+    elif call.options.form.keyword == "keep_pattern" and X.tosparse() is not None:
+        accepts = _is_inside if draft.singular else _sparse_test(X, memory)
+    else:
+        accepts = None
+    if accepts is None:
+        return replace(draft, singular=draft.singular or _has_too_few_factors(X))
+    variances = np.maximum(X.diagonal(), 0.0)
+    sizes = variable_sizes(call.diagonal, variances)
+    margin = rounding = EPS * (_ROUNDINGS * np.sqrt(n) * variances + sizes)
+    if not draft.singular and accepts(-rounding):
+        return draft
+    draft = replace(draft, singular=True)
+    if is_unchanged and isinstance(X, Dense) and _numpy_accepts(X.array):
+        return draft
+    while not accepts(margin - rounding / 2):
+        margin = _GROWTH * margin
+        if np.any(margin > _GROWTH**2 * rounding_of(sizes)):
+            return draft
+    return (_raised if draft.diagonal is None else _shrunk)(call, draft, X, margin)
+
+
+def _raised(call: Call, draft: Draft, X: Operator, margin: Array) -> Draft:
+    """X + margin. It goes into the diagonal that X reports and not into X's terms, so a model's
+    specific variances stay as they are, bit for bit."""
+    values = draft.values + call.constraints.A.measure(Diag(margin))
+    draft = replace(draft, values=values, diagonal=X.diagonal() + margin)
+    if draft.array is None and not (call.G.is_external or draft.is_implicit):
+        return draft
+    return replace(draft, array=add(X, Diag(margin)).toarray())  # another sum might round otherwise
+
+
+def _shrunk(call: Call, draft: Draft, X: Operator, margin: Array) -> Draft:
+    """The same margin under a fixed diagonal, where the entries beside it shrink instead.
+
+    Of a sparse X that keeps G's factors, only the sparse part may shrink.
+    """
+    stays_sparse = call.options.form.keyword == "keep_pattern"
+    stays_sparse |= draft.operator.tosparse() is not None
+    own = add(*(term for term in draft.base.terms() if not term.is_factored)) if stays_sparse else X
+    variances = own.diagonal()
+    if np.any(margin >= call.options.rtol * variances):
+        return draft
+    share = float(np.max(margin / variances))
+    change = add(own.scaled(-share), Diag(share * variances))
+    draft = replace(draft, values=draft.values + call.constraints.A.measure(change))
+    if stays_sparse:
+        return replace(draft, base=merged(draft.base, change))
+    array = add(X, change).toarray()
+    np.fill_diagonal(array, X.diagonal())
+    return replace(draft, array=array)
+
+
+def _formed(call: Call, draft: Draft) -> Array | None:
+    """X as an array, if it is small and the time limit leaves room for G's products."""
+    array, n = draft.array, call.G.n
+    if array is None and n <= FORMABLE and 24 * n**2 <= call.options.memory:
+        X = watch(draft.operator, call.monitor.count) if call.G.is_external else draft.operator
+        with suppress(Halt), call.monitor.interruptible() if call.G.is_external else nullcontext():
+            array = X.toarray()
+    if array is not None and draft.diagonal is not None:
+        np.fill_diagonal(array, draft.diagonal)
+    return array
+
+
+def _has_cholesky(X: Operator, shift: Array) -> bool:
+    return has_cholesky(add(X, Diag(shift)), 0.0)
+
+
+def _numpy_accepts(array: Array) -> bool:
+    """At the edge of rounding, it matters whose factorisation is asked."""
+    try:
+        np.linalg.cholesky(array)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def _is_inside(shift: Array) -> bool:
+    """A pattern that was repaired has been factorised already, and lacks only its empty rows."""
+    return True
+
+
+def _sparse_test(X: Operator, memory: float) -> Callable[[Array], bool] | None:
+    matrix = X.tosparse()
+    if (ordering := affordable_ordering(matrix, memory)) is None:
+        return None
+    return lambda shift: bool(is_definite(matrix + sp.diags_array(shift), ordering))
+
+
+def _has_too_few_factors(X: Operator) -> bool:
+    split = X.split() if X.is_factored else None
+    return split is not None and int(np.sum(split.diagonal == 0)) > split.columns.count
