@@ -103,12 +103,20 @@ class Answer:
         advice = "" if options.inverse_weights else " To invert it, pass floor or max_condition."
         if self.has_null_vectors:
             draft, advice = replace(draft, singular=True), " The constraints allow no other."
-        elif options.form.keyword == "rank":
-            draft = replace(draft, singular=options.form.columns < call.G.n)
+        elif options.form.keyword == "rank" and options.form.columns < call.G.n:
+            draft = replace(draft, singular=True)
         else:
-            draft = made_definite(call, draft, is_unchanged=not self.objective)
-            if call.constraints.box.worst_violation(draft.values - self.give) > options.rtol:
-                draft = replace(self.draft, singular=draft.singular)
+            box, found = (
+                call.constraints.box,
+                made_definite(call, draft, np.sqrt(2 * self.objective)),
+            )
+            if found is not None and box.worst_violation(found.values - self.give) <= options.rtol:
+                draft = found
+            else:
+                draft = replace(draft, singular=True)
+                advice = (
+                    f" The tolerances leave no room for the margin that Cholesky needs.{advice}"
+                )
         message = self.message + f" X is singular.{advice}" * draft.singular
         return replace(self, draft=draft, message=message)
 

@@ -17,6 +17,7 @@ from .._operators import Dense, Diag, Operator, add, merged, watch
 from .._presolve.scales import rounding_of, variable_sizes
 from .._spectrum.check import has_cholesky
 from .._spectrum.ldl import is_definite
+from .._support.eigen import eigh
 from .._support.fill import affordable_ordering
 from .._support.limits import FORMABLE
 from .._support.types import EPS, Array
@@ -24,17 +25,19 @@ from .call import Call
 from .draft import Draft
 
 _ROUNDINGS = 8  # of a variance, times √n: several times what forming and factorising X can lose
-_GROWTH = 4  # of the margin, from one try to the next
 
 
-def made_definite(call: Call, draft: Draft, *, is_unchanged: bool) -> Draft:
-    """X with the least margin that serves, if it needs one and there is a quick way to tell."""
-    X, n, memory = draft.operator, call.G.n, call.options.memory
+def made_definite(call: Call, draft: Draft, distance: float) -> Draft | None:
+    """X with the least margin that serves, if it needs one and there is a quick way to tell.
+
+    None if that margin would cost X its distance.
+    """
+    X, n, options = draft.operator, call.G.n, call.options
     if (array := _formed(call, draft)) is not None:
         X = Dense(array)
         accepts: Callable[[Array], bool] | None = partial(_has_cholesky, X)
-    elif call.options.form.keyword == "keep_pattern" and X.tosparse() is not None:
-        accepts = _is_inside if draft.singular else _sparse_test(X, memory)
+    elif options.form.keyword == "keep_pattern" and X.tosparse() is not None:
+        accepts = _is_inside if draft.singular else _sparse_test(X, options.memory)
     else:
         accepts = None
     if accepts is None:
@@ -45,13 +48,25 @@ def made_definite(call: Call, draft: Draft, *, is_unchanged: bool) -> Draft:
     if not draft.singular and accepts(-rounding):
         return draft
     draft = replace(draft, singular=True)
-    if is_unchanged and isinstance(X, Dense) and _numpy_accepts(X.array):
+    if not distance and isinstance(X, Dense) and _numpy_accepts(X.array):
         return draft
-    while not accepts(margin - rounding / 2):
-        margin = _GROWTH * margin
-        if np.any(margin > _GROWTH**2 * rounding_of(sizes)):
-            return draft
+    if not accepts(rounding / 2):
+        margin = rounding + (_shortfall(X.array, sizes) if isinstance(X, Dense) else 16 * rounding)
+        move = np.linalg.norm(margin * options.least_weights)
+        rounded = _ROUNDINGS * np.linalg.norm(rounding_of(sizes) * options.least_weights)
+        if move > max(options.rtol * distance / 4, rounded) or not accepts(margin - rounding / 2):
+            return None
+        if isinstance(X, Dense) and draft.operator.tosparse() is None:
+            draft = replace(draft, array=X.array)  # so that products and roots see this margin too
     return (_raised if draft.diagonal is None else _shrunk)(call, draft, X, margin)
+
+
+def _shortfall(array: Array, sizes: Array) -> Array:
+    """A diagonal that outweighs the negative part of an X that is PSD only to its tolerance."""
+    scale = np.sqrt(sizes)
+    values, vectors = eigh(array / scale / scale[:, None])
+    parts = np.abs(vectors[:, values < 0])
+    return np.asarray(2 * sizes * (parts @ (-values[values < 0] * parts.sum(axis=0))))
 
 
 def _raised(call: Call, draft: Draft, X: Operator, margin: Array) -> Draft:
@@ -64,7 +79,7 @@ def _raised(call: Call, draft: Draft, X: Operator, margin: Array) -> Draft:
     return replace(draft, array=add(X, Diag(margin)).toarray())  # another sum might round otherwise
 
 
-def _shrunk(call: Call, draft: Draft, X: Operator, margin: Array) -> Draft:
+def _shrunk(call: Call, draft: Draft, X: Operator, margin: Array) -> Draft | None:
     """The same margin under a fixed diagonal, where the entries beside it shrink instead.
 
     Of a sparse X that keeps G's factors, only the sparse part may shrink.
@@ -74,7 +89,7 @@ def _shrunk(call: Call, draft: Draft, X: Operator, margin: Array) -> Draft:
     own = add(*(term for term in draft.base.terms() if not term.is_factored)) if stays_sparse else X
     variances = own.diagonal()
     if np.any(margin >= call.options.rtol * variances):
-        return draft
+        return None
     share = float(np.max(margin / variances))
     change = add(own.scaled(-share), Diag(share * variances))
     draft = replace(draft, values=draft.values + call.constraints.A.measure(change))

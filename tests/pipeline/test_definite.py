@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import lowrank_sdls as sdls
 
 from ..problems.general import black_box, symmetric
+from ..problems.mixed import mixed_case
 
 
 def noisy(n, seed=0):
@@ -137,3 +138,14 @@ def test_a_tiny_floor_on_a_short_sample_takes_the_usual_steps(floor):
     dense = sdls.nearest_correlation(G.toarray(), floor=1e-6)  # the distance is linear in the floor
     assert result.certificate.dual_bound <= (dense.distance * floor / 1e-6) ** 2 / 2
     assert result.distance < 1.1 * dense.distance / 1e-6 * (floor + 16 * 900 * 2.3e-16)
+
+
+def test_a_margin_that_would_break_a_constraint_is_left_out_and_named():
+    tiny = sdls.Variance(np.ones(40), equal=1e-8)
+    result = sdls.solve(noisy(40), tiny)
+    assert result.certificate.violation <= 1e-6 and "no room" in result.message
+
+
+@pytest.mark.parametrize("seed", [21, 141, 181, 558, 732])
+def test_the_margin_covers_an_x_that_is_psd_only_to_its_tolerance(seed):
+    np.linalg.cholesky(mixed_case(seed).solve().X.toarray())

@@ -339,10 +339,12 @@ def cholesky_fault(case, result):
     scale = np.sqrt(case.twin.sizes(X))
     least, says_so = np.linalg.eigvalsh(X / scale / scale[:, None])[0], "singular" in result.message
     is_forced = "rank" in options or not all(np.isfinite(y).all() for y in result.multipliers)
-    is_forced |= case.twin.notes.get("twist") == "tiny"  # it may leave no room for a margin
+    is_forced |= bool(case.constraints) and "allow no other" in result.message
+    is_forced |= "no room for the margin" in result.message
     if len(X) > 1000 and result.route not in ("dense", "pattern"):
         return None
-    if says_so and least > 0.05:
+    # A lone variable has no scale but its own, and a tiny one may be far from its optimum.
+    if says_so and least > 0.05 and len(X) > 1 and scale.min() > 1e-3 * scale.max():
         return f"X is called singular, and its least eigenvalue is {least:.1e}"
     if not says_so and least < 1e-15:
         return "X is singular, and the message does not say so"
