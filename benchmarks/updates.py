@@ -22,12 +22,8 @@ JOBS = {
     "1,000 capped books": (20_000, 0.0, capped_books, 1000),
     "10,000 capped books": (100_000, 0.0, capped_books, 10_000),
     "1,000 capped books, in a large universe": (1_000_000, 0.0, capped_books, 1000),
-    "linked; 5,000 single names' variances changed up to twofold": (
-        20_000,
-        0.2,
-        _single_names,
-        5000,
-    ),
+    "5,000 single names' variances changed up to twofold": (100_000, 0.0, _single_names, 5000),
+    "the same, linked": (20_000, 0.2, _single_names, 5000),
     "linked; the market's variance up a fifth, and every asset's kept": (
         20_000,
         0.2,

@@ -11,6 +11,7 @@ from ._api.shrink import ShrinkResult, shrink
 from ._api.solve import nearest_correlation, nearest_covariance, nearest_psd, solve
 from ._api.update import update_model
 from ._core.monitor import Status, Step
+from ._input.beta import Beta
 from ._input.constraints import (
     Constraint,
     Covariance,
@@ -20,8 +21,10 @@ from ._input.constraints import (
     LowRank,
     Trace,
     Variance,
+    Volatility,
 )
 from ._input.correlation import Correlation
+from ._input.prior import Prior
 from ._matrices.adjusted import AdjustedMatrix
 from ._matrices.models import FactorModel, SampleCovariance
 from ._methods.bisection import Bisection
@@ -37,6 +40,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AdjustedMatrix",
+    "Beta",
     "Bisection",
     "Certificate",
     "ConicResult",
@@ -53,6 +57,7 @@ __all__ = [
     "InputWarning",
     "Linear",
     "LowRank",
+    "Prior",
     "ProblemTooLargeError",
     "ProjectedGradient",
     "QuasiNewton",
@@ -63,6 +68,7 @@ __all__ = [
     "Step",
     "Trace",
     "Variance",
+    "Volatility",
     "diagnose",
     "load",
     "nearest_correlation",

@@ -12,7 +12,7 @@ from .._input.constraint_set import read_constraints
 from .._input.input_matrix import read_input_matrix
 from .._input.options import check_gaps, read_monitor, read_options
 from .._operators import watch
-from .._pipeline.answer import Answer, doubt_hint
+from .._pipeline.answer import MOST_ROUNDS, Answer, doubt_hint
 from .._pipeline.call import Call
 from .._pipeline.remedies import REMEDIES, Attempt, attempt
 from .._pipeline.solver import Solver, Task
@@ -21,10 +21,7 @@ from .._reading.scalars import one_of
 from .._results.result import Result
 from .._solvers.table import TABLE
 from .._spectrum.estimates import rough_diagonal
-from .._spectrum.evidence import UNVERIFIED
 from .._support.deadline import checking
-
-_MOST_ROUNDS = 60
 
 
 def read_call(G: Any, constraints: Any, named: Mapping[str, Any]) -> Call:
@@ -80,13 +77,14 @@ def run(solver: Solver) -> Result:
     call, advice, rounds, last = solver.inner, "", 0, None
     try:
         with call.monitor.running():
+            if (answer := solver.own_answer()) is not None:
+                return solver.result(answer)
             with call.monitor.finishing() if solver.always_valid else nullcontext():
                 advice = (task := solver.prepare()).problem.too_many_vectors
             last = attempt(task, call.monitor, REMEDIES)
             while (again := _revised(last)) is not None:
-                free = again.solver.call.constraints.free
-                rounds = _MOST_ROUNDS if free and free.has_collapsed else rounds + bool(free)
-                if rounds == _MOST_ROUNDS:
+                rounds = again.solver.call.constraints.rounds_after(rounds, MOST_ROUNDS)
+                if rounds == MOST_ROUNDS:
                     break
                 last = _next_round(again)
                 solver = last.task.solver
@@ -95,16 +93,16 @@ def run(solver: Solver) -> Result:
         why = f"{these}: {call.constraints.statement.blame(error.indices)}. {error.why}"
         why = f"{why} {doubt_hint(call, error.indices)}".rstrip()
         answer = Answer.unsolved(solver.inner, Status.INFEASIBLE, why)
-        return solver.result(_if_free(answer, solver.call, rounds))
+        return solver.result(answer.if_free(solver.call.constraints, rounds))
     except Halt as halt:
         if last is None:
-            why = "The time went on counting negative eigenvalues and preparing the first step."
+            why = f"The time went on {solver.preparation}."
             why = f"{why} {advice}".rstrip() * (halt.status is Status.TIME_LIMIT)
             return solver.result(Answer.unsolved(solver.inner, halt.status, why))
         last = replace(last, outcome=replace(last.outcome, status=halt.status))
     with call.monitor.finishing():
         answer = Answer.of(last.audit, last.plan.route, last.plan.reason)
-        return solver.result(_if_free(answer, solver.call, rounds))
+        return solver.result(answer.if_free(solver.call.constraints, rounds))
 
 
 def _next_round(task: Task) -> Attempt:
@@ -131,23 +129,3 @@ def _revised(last: Attempt) -> Task | None:
     return replace(
         task, warm_start=last.outcome.warm_start.moved(y, slice(None)) if is_alike else WarmStart(y)
     )
-
-
-def _if_free(answer: Answer, call: Call, rounds: int) -> Answer:
-    """With free variances the problem is not convex, so less is proved."""
-    if (free := call.constraints.free) is None:
-        return answer
-    if rounds == _MOST_ROUNDS or (free.log_t is not None and answer.status is Status.INFEASIBLE):
-        message = (
-            "No X was found that has these correlations with free variances, though there may be "
-            "one. Loosen them, or give their variances targets."
-        )
-        detail = answer.message.removeprefix(Status.INFEASIBLE.value) * (rounds < _MOST_ROUNDS)
-        return replace(
-            answer, status=Status.STALLED, message=message + detail, evidence=UNVERIFIED, bound=0.0
-        )
-    if free.log_t is not None and answer.status is Status.CONVERGED:
-        return replace(
-            answer, message=f"{answer.message} With free variances, the optimum is a local one."
-        )
-    return answer

@@ -6,19 +6,23 @@ from typing import Any
 from .._core.monitor import Step
 from .._input.constraints import Constraint
 from .._input.options import Update
+from .._input.prior import Prior
 from .._matrices.adjusted import AdjustedMatrix
 from .._matrices.models import FactorModel
 from .._reading.scalars import flag, in_range
 from .._results.result import Result
 from .solve import carry_out, with_defaults
 
+_USUAL, _USUAL_SHARE = Prior(), 0.01
+
 
 def update_model(
     model: FactorModel | AdjustedMatrix,
     views: Constraint | Iterable[Constraint] = (),
     *,
+    prior: Prior = _USUAL,
     keep_specific: bool = False,
-    min_share: float = 0.01,
+    min_share: float | None = None,
     rtol: float | None = None,
     maxiter: int | None = None,
     time_limit: float | None = None,
@@ -30,12 +34,15 @@ def update_model(
 ) -> Result:
     """Change a factor model as little as will make some views hold, and keep it a model.
 
-    For a model L F Lᵀ + S, the answer is X = L F′ Lᵀ + S′ with the least
+    The parts of a model L F Lᵀ + S move on a logarithmic scale: the level of all variances, the
+    factor covariance, single assets as a whole, and their specific risk. The answer has the least
+    sum of squared logarithms, each over its spread in `prior`; `distance` is the root of that sum.
 
-        distance² = ‖F^-½ (F′ − F) F^-½‖² + ‖S^-½ (S′ − S) S^-½‖².
+    So a shock to a book spreads through the factors, and one to a single name stays mostly its own.
+    Views on books, sectors and factors leave the loadings as they are. A view on a few names may
+    rescale their rows, and one on a pair of assets links their specific risk.
 
-    Each part is measured against itself, so a shock to a book spreads through the factors that the
-    book is exposed to. The loadings, the labels and the links between assets are kept.
+    The problem is not convex. `success` means that the views hold at a stationary point.
 
     Parameters
     ----------
@@ -43,10 +50,14 @@ def update_model(
         F and S must be PSD. What has no variance in them keeps none.
     views : Constraint or iterable of them
         Those of `solve`. A `Factor` may stand in place of any portfolio.
+    prior : Prior
+        How far each part is expected to move.
     keep_specific : bool
         Move only the factor covariance.
-    min_share : float
-        F′ ⪰ min_share · F and S′ ⪰ min_share · S, which keeps them definite.
+    min_share : float, optional
+        The factor covariance stays above min_share · F, and each specific variance keeps that share
+        of itself. By default the share is 0.01, but an asset that is rescaled may fall further, as
+        it does after a cash bid. `summary()` says when this binds.
     rtol, maxiter, time_limit, max_memory, warm_start, callback, progress, rng : as for `solve`
 
     Returns
@@ -56,18 +67,21 @@ def update_model(
 
     Examples
     --------
-    Doubling the variance of one asset raises that of the other, through their factor:
+    Doubling the variance of one asset raises that of the other a little, through their factor:
 
     >>> from lowrank_sdls import Variance
     >>> model = FactorModel([[1.0], [1.0]], [0.5, 0.5])
-    >>> update_model(model, Variance([1.0, 0.0], equal=2, relative=True)).X.toarray().round(6)
-    array([[3. , 2.2],
-           [2.2, 2.7]])
+    >>> update_model(model, Variance([1.0, 0.0], equal=2, relative=True)).X.toarray().round(2)
+    array([[3.  , 1.43],
+           [1.43, 1.61]])
     """
     given = locals()
-    if min_share is None or in_range(min_share, "min_share", 0, 1) == 1:
+    if in_range(min_share, "min_share", 0, 1) == 1:
         raise ValueError(f"min_share must be at least 0 and below 1, not {min_share!r}")
-    update = Update(flag(keep_specific, "keep_specific"), float(min_share))
+    if not isinstance(prior, Prior):
+        raise TypeError(f"prior must be a Prior, such as Prior(assets=0), not {prior!r}")
+    share = _USUAL_SHARE if min_share is None else float(min_share)
+    update = Update(prior, flag(keep_specific, "keep_specific"), share, min_share is not None)
     named = {key: given.get(key, default) for key, default in with_defaults({}).items()}
     return carry_out(_read_model(model), views, named | {"update": update}, stacklevel=3)
 

@@ -74,6 +74,10 @@ class Box:
     def equality(self) -> Array:
         return np.asarray(self.lower == self.upper)
 
+    @property
+    def is_bounded(self) -> Array:
+        return np.asarray(np.isfinite(self.lower) | np.isfinite(self.upper))
+
     def take(self, index: Array) -> "Box":
         return Box(*(array[index] for array in (*self._arrays, self._each_softness)))
 

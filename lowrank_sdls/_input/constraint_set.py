@@ -16,7 +16,8 @@ from .._reading.space import Space
 from .._support.caching import cached_property
 from .._support.linalg import chunks, column_dots, dense, occurring
 from .._support.types import EPS, TINY, Array
-from .constraints import Constraint, Written
+from .beta import KEPT_SHARE, Beta, Betas, benchmark_variances
+from .constraints import Constraint, Volatility, Written
 from .correlation import Correlation, Pairs, given_variances
 from .free_correlations import FreeCorrelations
 from .held_correlations import HeldCorrelations
@@ -40,11 +41,9 @@ class ConstraintSet:
     offset: Array  # what the parts of G that are kept aside, such as a skew part, add to each value
     units: Array  # of each bound as it was stated: the held deviations, for a correlation
     idle: Array | None = None  # which bounds are left out of the solve, as they seem slack
-    free: FreeCorrelations | None = (
-        None  # if there are any, A and the box are their linear stand-in
-    )
-
+    free: FreeCorrelations | None = None  # A and the box have their linear stand-in
     held: HeldCorrelations | None = None  # the box has those of them that are imposed so far
+    betas: Betas | None = None
 
     @property
     def space(self) -> Space:
@@ -64,8 +63,7 @@ class ConstraintSet:
             self.A.total(lambda part: np.diff(part.coefficients.indptr) * (part.frame is not None))
             > 0
         )
-        is_bounded = np.isfinite(self.box.lower) | np.isfinite(self.box.upper)
-        on_vectors &= is_bounded
+        on_vectors &= self.box.is_bounded
         idle = on_vectors & ((room := self.box.room(self.initial)) > 0)
         if idle.sum() <= max(_FEW_VECTORS, broken := np.count_nonzero(on_vectors & ~idle)):
             return self
@@ -93,6 +91,10 @@ class ConstraintSet:
             out = replace(out, A=A, box=box, initial=initial, free=free)
         held = self.held and self.held.after(values, rtol)
         return None if out is self and held is None else out.holding(held or self.held)
+
+    def rounds_after(self, rounds: int, most: int) -> int:
+        """A count of the solves for free correlations, which alone may never settle."""
+        return rounds if self.free is None else most if self.free.has_collapsed else rounds + 1
 
     def holding(self, held: HeldCorrelations | None) -> "ConstraintSet":
         if held is None:
@@ -157,7 +159,9 @@ def read_constraints(
     bounds, (offset, softness), (is_relative, is_free) = asked[:2], asked[[3, 4]], asked[[2, 5]] > 0
     del asked, parts  # `Call.held` does not allow for them
     is_kept, before = np.isnan(bounds[0]), statement.divisors(initial)
-    bounds = statement.multiplied(bounds, is_relative, (initial + offset) / before, noise / before)
+    bounds = statement.multiplied(
+        bounds, is_relative, (initial + offset) / before, noise / before, A.signs() > 0
+    )
     bounds, units = np.where(is_kept, initial, bounds - offset), np.ones(A.m)
     if softness.any() and (options.form.keyword or options.entry_weights is not None):
         option = options.form if options.form.keyword else "entry_weights"
@@ -166,7 +170,17 @@ def read_constraints(
             f"does not go with {option}. It works in update_model, and in solve without that "
             "option."
         )
-    fixed_sides = np.full(A.m, np.nan)
+    betas, fixed_sides = None, np.full(A.m, np.nan)
+    if statement.betas.size:
+        betas = _betas(statement, bounds, initial, noise)
+        mixing, ends = betas.mixing(A.m), betas.places[[0, 2]]
+        A, bounds, softness[ends] = (
+            betas.linear(A),
+            betas.linear_bounds(bounds, initial),
+            softness[ends[0]],
+        )
+        initial, natural, noise = mixing @ initial, abs(mixing) @ natural, abs(mixing) @ noise
+        natural[ends] *= KEPT_SHARE  # so that the tolerance serves for the least of variances
     if statement.correlations.size:
         bounds, units, fixed_sides = _as_covariances(statement, A, bounds, noise, softness > 0)
     if given.missing is not None:
@@ -175,8 +189,18 @@ def read_constraints(
     typical = float(np.abs(diagonal).mean())
     box = _sized(A, bounds[0], bounds[1], initial, natural, noise, typical, options.rtol)
     box = replace(box, softness=softness)
-    stated = ConstraintSet(statement, A, box, initial, noise, offset, units)
+    stated = ConstraintSet(statement, A, box, initial, noise, offset, units, betas=betas)
     return _with_correlations(stated, fixed_sides, is_free)
+
+
+def _betas(statement: Statement, bounds: Array, initial: Array, noise: Array) -> Betas:
+    own, variance, _ = statement.betas
+    if (wrong := own[initial[variance] <= noise[variance]]).size:
+        raise ValueError(
+            f"{statement.describe(wrong, 3)} has a benchmark whose variance in G is not positive, "
+            "and so no beta."
+        )
+    return Betas(statement.betas, bounds[:, own])
 
 
 def _with_correlations(stated: ConstraintSet, given: Array, is_free: Array) -> ConstraintSet:
@@ -203,17 +227,29 @@ def _written(
     space, asked = given.space, [np.empty((6, 0))]
     listed: list[tuple[int, str, Written]] = []
     held: list[tuple[int, int, Pairs]] = []
+    places: list[Array] = []
     for k, constraint in enumerate(constraints):
-        kind = type(constraint).__name__
+        kind, first = type(constraint).__name__, sum(part.shape[1] for part in asked)
         name = f"{constraint.name or f'constraints[{k}]'} ({kind})"
         if isinstance(constraint, Correlation):
             pairs = constraint._pairs(space, name, as_vectors=as_vectors)
-            held.append((k, sum(part.shape[1] for part in asked), pairs))
+            held.append((k, first, pairs))
             written = pairs.covariances
         else:
             written = constraint._write(space, name)
         listed.append((k, kind, written))
         asked.append(_asked(constraint, written, given.skew, name))
+        places.append(first + np.arange(written.terms.m))
+    betas, volatilities = [np.empty((3, 0), int)], [np.empty(0, int)]
+    for k, constraint in enumerate(constraints):
+        volatilities += [places[k]] * isinstance(constraint, Volatility)
+        if isinstance(constraint, Beta):
+            start, written = sum(part.shape[1] for part in asked), listed[k][2]
+            variances, which = benchmark_variances(written)
+            copies = start + variances.terms.m + np.arange(which.size)
+            betas.append(np.vstack([places[k], start + which, copies]))
+            listed += [(k, "Beta's least benchmark variance", variances), (k, "Beta", written)]
+            asked.append(np.zeros((6, variances.terms.m + which.size)))
     correlations = [np.empty((3, 0), int)]
     for k, first, (_, variances, ends) in held:
         start = sum(part.shape[1] for part in asked)
@@ -228,7 +264,8 @@ def _written(
     owners, captions = (
         zip(*((k, one.caption) for k, _, one in listed), strict=True) if listed else ((), ())
     )
-    statement = Statement(space, groups, owners, np.hstack(correlations), captions)
+    of_kinds = np.hstack(correlations), np.hstack(betas), np.hstack(volatilities)
+    statement = Statement(space, groups, owners, *of_kinds, captions)
     parts = [ConstraintMap(space.n, one.terms.m, (one.terms, *one.more)) for _, _, one in listed]
     return statement, parts, np.hstack(asked)
 
@@ -251,7 +288,7 @@ def _as_covariances(
 ) -> tuple[Array, Array, Array]:
     """Bounds on covariances in place of correlations, and none on their sides' variances; the
     factors for that; and the variances that the caller's equalities fix, or else NaN."""
-    own, is_side = statement.correlations[0], np.arange(A.m) >= statement.count
+    own, is_side = statement.correlations[0], np.isin(np.arange(A.m), statement.correlations[1:])
     if (wrong := own[(bounds[0, own] > 1) | (bounds[1, own] < -1)]).size:
         asked = bounds[int(bounds[0, wrong[0]] <= 1), wrong[0]]
         raise ValueError(f"{statement.describe(wrong, 3)} cannot be {asked:g}, outside [-1, 1]")

@@ -41,7 +41,7 @@ class Constraint(ABC):
 
     With `relative=True` the bounds are multiples of each value in G. A negative value takes
     `equal` or both bounds, since one alone could be read either way. A multiple that would change
-    a value of zero is refused.
+    a value of zero is refused, unless that is one among several variances.
 
     A `confidence` below 1 lets the bounds give way: alone, a view goes that fraction of the way to
     its target. A `name` stands for the constraint in `summary()` and in messages.
@@ -126,7 +126,7 @@ class Variance(Constraint):
     ----------
     vectors : (n, m) or (n,) array, sparse array, DataFrame, Series or operator
         Labelled rows are aligned with G, and an omitted asset has weight zero. Column names
-        label the bounds and multipliers.
+        label the bounds and multipliers. A text label, or a list of them, stands for single assets.
     equal, lower, upper : scalar, (m,) array or Series
     relative : bool
         Whether the bounds are multiples of the value in G.
@@ -138,6 +138,29 @@ class Variance(Constraint):
         frame, names = space.columns(self.vectors, f"{name}: vectors")
         index = np.arange(frame.shape[1])
         return Written(Terms.one_each(space.n, frame, index, index), names)
+
+
+class Volatility(Variance):
+    """Constrain the square root of uᵀXu for each column u of `vectors`.
+
+    The arguments are those of `Variance`, with the bounds as volatilities or multiples of them.
+    `summary()` shows volatilities too.
+
+    Examples
+    --------
+    >>> from lowrank_sdls import solve
+    >>> solve([[0.04]], Volatility([1.0], equal=1.5, relative=True)).X.toarray().round(6)
+    array([[0.09]])
+    """
+
+    def _bounds(self, space: Space, name: str) -> tuple[Array, Array] | None:
+        lower, upper = super()._bounds(space, name) or (np.empty(0), np.empty(0))
+        if (wrong := np.flatnonzero(upper < 0)).size:
+            raise ValueError(
+                f"{name}: a volatility is never negative, and cannot be {upper[wrong[0]]:g} at "
+                f"[{space.name(wrong[0])}]"
+            )
+        return np.where(lower < 0, -np.inf, lower**2), upper**2
 
 
 @dataclass(eq=False, repr=False)
@@ -159,18 +182,7 @@ class Covariance(Constraint):
     _sees_skew = True
 
     def _write(self, space: Space, name: str) -> Written:
-        left, left_names = space.columns(self.left, f"{name}: left")
-        right, right_names = space.columns(self.right, f"{name}: right")
-        rows, cols = paired(
-            np.arange(left.shape[1]), np.arange(right.shape[1]), f"{name}: left and right"
-        )
-        is_left = left_names is not None and len(left_names) == rows.size
-        names = left_names if is_left else right_names
-        terms = Terms.one_each(space.n, side_by_side([left, right]), rows, left.shape[1] + cols)
-        caption = both_sides(left_names, rows, right_names, cols)
-        return Written(
-            terms, names if names is not None and len(names) == rows.size else None, caption=caption
-        )
+        return covariances(space, {"left": self.left, "right": self.right}, name)
 
 
 @dataclass(eq=False, repr=False)
@@ -320,6 +332,21 @@ class Fixed(Constraint):
             raise ValueError("fixed must be a boolean mask, and has values other than 0 and 1")
         upper = sp.triu(mask + mask.T, 1, format="csr").tocoo()
         return on_entries(space, upper.row.astype(np.intp), upper.col.astype(np.intp))
+
+
+def covariances(space: Space, sides: dict[str, Any], name: str) -> Written:
+    """Those of the columns of two sides, which are given by the names of their arguments."""
+    (left, left_names), (right, right_names) = (
+        space.columns(vectors, f"{name}: {side}") for side, vectors in sides.items()
+    )
+    both = f"{name}: {' and '.join(sides)}"
+    rows, cols = paired(np.arange(left.shape[1]), np.arange(right.shape[1]), both)
+    fitting = (
+        own for own in (left_names, right_names) if own is not None and len(own) == rows.size
+    )
+    terms = Terms.one_each(space.n, side_by_side([left, right]), rows, left.shape[1] + cols)
+    caption = both_sides(left_names, rows, right_names, cols)
+    return Written(terms, next(fitting, None), caption=caption)
 
 
 def on_entries(space: Space, rows: Array, cols: Array) -> Written:

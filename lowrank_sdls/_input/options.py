@@ -23,6 +23,7 @@ from .._support.limits import DENSE_BYTES, WEIGHTED_BYTES
 from .._support.memory import default_limit, require
 from .._support.types import EPS, Array, Matrix
 from .input_matrix import InputMatrix
+from .prior import Prior
 
 DEFAULT_RTOL = 1e-6
 
@@ -42,8 +43,10 @@ class Form(NamedTuple):
 class Update(NamedTuple):
     """The keyword arguments that only `update_model` has."""
 
+    prior: Prior
     keep_specific: bool
     min_share: float
+    bounds_assets: bool  # whether that share bounds the assets that are rescaled too
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

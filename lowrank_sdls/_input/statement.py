@@ -49,15 +49,15 @@ def describe(
 
 @dataclass(frozen=True, eq=False)
 class Statement:
-    """The caller's own groups come first. After them stand the variances that correlations hold."""
+    """The caller's own groups come first. After them stands what correlations and betas need."""
 
     space: Space
     groups: tuple[Group, ...]
     owners: tuple[int, ...]  # each group's number among the caller's constraints
     correlations: Array  # 3 rows: each one's covariance and two variances, as places in the stack
-    captions: tuple[
-        Callable[[int], str] | None, ...
-    ] = ()  # for each group, fuller names for messages
+    betas: Array  # 3 rows likewise: the covariance, the benchmark's variance, and a copy
+    volatilities: Array  # the places of the variances that were stated as those
+    captions: tuple[Callable[[int], str] | None, ...] = ()  # fuller names for each group's values
 
     @property
     def stated(self) -> tuple[Group, ...]:
@@ -83,19 +83,27 @@ class Statement:
         return self.describe(np.asarray(indices)[np.lexsort(keys)], 12)
 
     def divisors(self, values: Array) -> Array:
-        """What turns each value into the caller's terms: a covariance into a correlation."""
+        """What turns each covariance into the correlation or beta that the caller stated."""
         out, (own, left, right) = np.ones(values.size), self.correlations
         product = np.sqrt(np.maximum(values[left], 0.0)) * np.sqrt(np.maximum(values[right], 0.0))
         out[own] = np.where(product > 0, product, 1.0)
+        out[self.betas[0]] = np.where(values[self.betas[1]] > 0, values[self.betas[1]], 1.0)
         return out
 
-    def multiplied(self, bounds: Array, chosen: Array, values: Array, noise: Array) -> Array:
-        """The 2×m bounds, with the chosen ones taken as multiples of the values."""
+    def multiplied(
+        self, bounds: Array, chosen: Array, values: Array, noise: Array, is_variance: Array
+    ) -> Array:
+        """The 2×m bounds, with the chosen ones taken as multiples of the values.
+
+        Among variances that are scaled together, one of zero stays zero, as a cash line should.
+        """
         lower, upper = bounds
         chosen = chosen & np.isfinite(bounds).any(axis=0)
         is_zero = chosen & (np.abs(values) <= noise)
         is_negative = chosen & ~is_zero & (values < 0)
         changes = ((lower > 1) | (upper < 1)) & ((lower > 0) | (upper < 0))
+        group = np.repeat(np.arange(len(self.groups)), [each.size for each in self.groups])
+        changes &= ~(is_variance & np.isin(group, group[~is_zero]))
         if (wrong := np.flatnonzero(is_zero & changes)).size:
             raise ValueError(
                 f"{self.describe(wrong, 3)} is zero in G, so no multiple of it would change it. "

@@ -235,7 +235,7 @@ class AdjustedMatrix(StructuredMatrix):
         """X as it is held, if that is as a model of its own."""
         if self._skew is not None or self._has_correction:
             return None
-        model = as_model(self._base, self.labels, self._factor_labels)
+        model = as_model(self._base, self.labels, self._factor_labels, least=0)
         if model and model.factor_labels is None and self.labels is not None:
             model._factor_labels = import_pandas().RangeIndex(len(model.factor_covariance))
         return model

@@ -194,6 +194,24 @@ class StructuredMatrix(Additive):
         """How large the terms were that added up to each variance."""
         return np.full(len(array), 1e-8 * np.abs(array.diagonal()).max())
 
+    @cached_property
+    def _without_variance(self) -> Array:
+        """The variables that a valid matrix is known to leave without any."""
+        if not self._valid or self._operator.is_black_box:
+            return np.empty(0, int)
+        return np.flatnonzero(self._operator.diagonal() == 0)
+
+    def _require_regular(self) -> None:
+        """Raise where that is known without a factorisation."""
+        if (empty := self._without_variance).size:
+            names = ", ".join(self._space.name(i) for i in empty[:5])
+            raise LinAlgError(
+                f"The matrix is singular, as it has no variance at [{names}]. Leave such variables "
+                "out with select(), or give them some with nearest_psd and a floor."
+            )
+        if self._singular:
+            raise LinAlgError(SINGULAR)
+
     def solve(self, b: Any, *, rtol: float = 1e-10) -> Any:
         """X⁻¹b, for a vector or for each column.
 
@@ -201,8 +219,7 @@ class StructuredMatrix(Additive):
         that fills in, takes conjugate gradients, to a relative residual of `rtol`.
         A singular matrix raises `numpy.linalg.LinAlgError`.
         """
-        if self._singular:
-            raise LinAlgError(SINGULAR)
+        self._require_regular()
         if self._decomposition is not None:
             return self._by_label(partial(self._solve_by, self._decomposition), b, "b")
         return self._by_label(lambda block: iterative_solve(self._operator, block, rtol), b, "b")
@@ -217,8 +234,7 @@ class StructuredMatrix(Additive):
         stochastic estimate whose relative error is below that with a probability of about 99%.
         """
         in_range(rtol, "rtol", 1e-15, 1)
-        if self._singular:
-            raise LinAlgError(SINGULAR)
+        self._require_regular()
         if self._decomposition is not None:
             return self._logdet_by(self._decomposition, rtol)
         if rtol is None:

@@ -137,18 +137,24 @@ class FactorModel(StructuredMatrix):
 
 
 def as_model(
-    operator: Operator, labels: Labels, names: Labels, samples_too: bool = False
+    operator: Operator, labels: Labels, names: Labels, samples_too: bool = False, *, least: int = 1
 ) -> FactorModel | None:
     """The operator as a model that shares its arrays, if it has that form.
 
-    Factors with a sparse core are samples or constraint vectors, rather than a model's own.
+    Factors with a sparse core are samples or constraint vectors, rather than a model's own. With
+    a `least` of no factors, a sparse matrix is a model too.
     """
     common = [term for term in operator.terms() if isinstance(term, Factored)]
     own = add(Diag(np.zeros(operator.n)), *(t for t in operator.terms() if t not in common))
-    if not common or not (own.is_sparse or isinstance(own, Diag)) or own.diagonal().min() < 0:
+    if (
+        len(common) < least
+        or not (own.is_sparse or isinstance(own, Diag))
+        or own.diagonal().min() < 0
+    ):
         return None
     if not samples_too and any(sp.issparse(term.core) for term in common):
         return None
+    common = common or [Factored(np.empty((operator.n, 0)), np.empty((0, 0)))]
     loadings = side_by_side([term.factor for term in common])
     core = block_diag(*(dense(term.core) for term in common))
     is_named = names is not None and len(names) == len(core) and names.is_unique

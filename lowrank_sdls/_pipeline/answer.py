@@ -7,6 +7,7 @@ import numpy as np
 
 from .._core.monitor import Status
 from .._core.warm_start import WarmStart
+from .._input.constraint_set import ConstraintSet
 from .._matrices.adjusted import AdjustedMatrix
 from .._operators import is_zero
 from .._presolve.findings import FLOOR_TAKES_PART
@@ -22,6 +23,7 @@ from .definite import made_definite
 from .draft import Draft
 
 _TELLING_SPREAD = 1e6  # of the variances; from here on it is the likeliest cause of a failure
+MOST_ROUNDS = 60  # solves for correlations with free variances
 FAILED_AUDIT = Evidence("unverified", "X failed the final check")
 
 
@@ -41,6 +43,8 @@ class Answer:
     evidence: Evidence = UNVERIFIED
     warm_start: WarmStart = field(default_factory=WarmStart)
     has_null_vectors: bool = False  # whether the constraints force any on X − floor
+    constraints: ConstraintSet | None = None  # if a later round has revised the call's
+    notes: tuple[str, ...] = ()  # for the summary
 
     @classmethod
     def unsolved(cls, call: Call, status: Status, why: str) -> "Answer":
@@ -95,6 +99,25 @@ class Answer:
             has_null_vectors=bool(audit.form.presolved.null_vectors),
         )
 
+    def if_free(self, constraints: ConstraintSet, rounds: int) -> "Answer":
+        """With free variances the problem is not convex, so less is proved."""
+        if (free := constraints.free) is None:
+            return self
+        if rounds == MOST_ROUNDS or (free.log_t is not None and self.status is Status.INFEASIBLE):
+            message = (
+                "No X was found that has these correlations with free variances, though there may "
+                "be one. Loosen them, or give their variances targets."
+            )
+            if rounds < MOST_ROUNDS:
+                message += " " + self.message.removeprefix(Status.INFEASIBLE.value).strip()
+            return replace(
+                self, status=Status.STALLED, message=message, evidence=UNVERIFIED, bound=0.0
+            )
+        if free.log_t is not None and self.status is Status.CONVERGED:
+            message = f"{self.message} With free variances, the optimum is a local one."
+            return replace(self, message=message)
+        return self
+
     def finished(self, call: Call) -> "Answer":
         """Without a floor: fit for a Cholesky factorisation, and with a word if it is singular."""
         options, draft = call.options, self.draft
@@ -121,7 +144,7 @@ class Answer:
         return replace(self, draft=draft, message=message)
 
     def result(self, call: Call) -> Result:
-        draft, constraints = self.draft, call.constraints
+        draft, constraints = self.draft, self.constraints or call.constraints
         X = AdjustedMatrix(
             draft.base,
             draft.added,
@@ -136,6 +159,7 @@ class Answer:
             dims=call.given.dims,
         )
         psd, violation = self.evidence, constraints.worst_violation(draft.values, self.give)
+        summary = Summary.of(constraints, draft.values, self.y, self.give, call.options.rtol)
         return Result(
             X=X,
             distance=float(np.sqrt(2 * self.objective)),
@@ -146,7 +170,7 @@ class Answer:
             nmatvec=call.monitor.nmatvec,
             history=tuple(call.monitor.history),
             certificate=Certificate(psd.level, psd.how, self.objective, self.bound, violation),
-            _summary=Summary.of(constraints, draft.values, self.y, self.give, call.options.rtol),
+            _summary=replace(summary, _notes=summary._notes + self.notes),
             _warm_start=self.warm_start,
             _before=call.given.as_given,
             _origin=Origin(call.given.triangle),

@@ -13,12 +13,13 @@ from typing import TypeAlias
 
 import numpy as np
 
+from .._constraints import ConstraintMap
 from .._core.driver import Outcome
 from .._core.infeasibility import proves
 from .._core.monitor import Halt, Monitor, Status
 from .._core.problem import MARGIN, Problem
 from .._core.warm_start import WarmStart
-from .._methods.dense_solves import low_rank_contradiction
+from .._methods.dense_solves import contradiction_on_span, low_rank_contradiction
 from .._presolve.findings import Contradiction
 from .._support.caching import cached_property
 from .._support.irreducible import irreducible
@@ -30,6 +31,7 @@ from .solver import Plan, Task
 logger = logging.getLogger("lowrank_sdls")
 
 _MOST_RECONCILIATIONS = 7
+_QUICK_SPAN = 40  # vectors or variables, on which a solve takes hundredths of a second
 _CANCELLED = 0.1  # ‖A*y‖/‖y‖ below this marks a dependence, as each A_i has norm one
 _LAST_DIGITS = np.logspace(-14, -10, 5)
 _NO_HARM = Contradiction, Halt, ProblemTooLargeError  # in a retry, if there is an answer already
@@ -183,13 +185,13 @@ def at_the_smallest_scale(task: Task, latest: Attempt, retry: Retry) -> Attempt:
 def with_the_fewest_to_blame(task: Task, latest: Attempt, retry: Retry) -> Attempt:
     """Cut a proof of infeasibility down until it needs all its constraints, and any floor."""
     outcome, problem = latest.outcome, latest.task.problem
-    if outcome.ray is None or not task.solver.can_refute(outcome):
+    if outcome.ray is None or outcome.headline:  # a proof for a form of X alone cannot be repeated
         return latest
     ray = outcome.ray
 
     def contradictory_part(chosen: Array) -> Array | None:
         nonlocal ray
-        if (found := task.solver.refutation(problem.with_only(chosen))) is None:
+        if (found := _refutation(problem.with_only(chosen))) is None:
             return None
         ray = np.bincount(chosen, found, ray.size)
         return np.flatnonzero(ray)
@@ -203,6 +205,12 @@ def with_the_fewest_to_blame(task: Task, latest: Attempt, retry: Retry) -> Attem
             np.argsort(np.abs(ray), kind="stable")[-np.count_nonzero(ray) :], contradictory_part
         )
     return replace(latest, outcome=replace(outcome, ray=ray))
+
+
+def _refutation(problem: Problem) -> Array | None:
+    """A proof that these constraints contradict each other, if there is one and it is quick."""
+    A = ConstraintMap.of(problem.A.n, problem.A.m, [part.low_rank() for part in problem.A.parts])
+    return contradiction_on_span(replace(problem, A=A)) if A.rank <= _QUICK_SPAN else None
 
 
 REMEDIES: tuple[Remedy, ...] = (

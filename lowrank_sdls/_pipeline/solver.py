@@ -12,7 +12,6 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from .._constraints import ConstraintMap
 from .._core.driver import Outcome
 from .._core.dual_ascent import Method
 from .._core.hessian import explicit_bytes
@@ -22,7 +21,6 @@ from .._core.warm_start import WarmStart
 from .._input.input_matrix import InputMatrix
 from .._input.misreading import misread
 from .._input.options import Options
-from .._methods.dense_solves import contradiction_on_span
 from .._presolve.faces import Confinement
 from .._presolve.standard_form import StandardForm, standardize
 from .._results.result import Result
@@ -38,7 +36,6 @@ from .earlier_result import warm_start_from
 from .negatives import Negatives
 
 _QUICK = 1.0  # seconds; a plan that is sure to take less is not worth comparing
-_QUICK_SPAN = 40  # vectors or variables, on which a solve takes hundredths of a second
 
 
 class Table(NamedTuple):
@@ -56,6 +53,7 @@ class Solver:
     """Carries one call from its checked arguments to a result. The constructor may refuse it."""
 
     route: ClassVar[str] = ""  # the name in the result, if it has a method of its own
+    preparation: ClassVar[str] = "counting negative eigenvalues and preparing the first step"
     always_valid: ClassVar[bool] = False  # whether X is PSD even if the run is cut short
     takes_entries: ClassVar[bool] = True  # if not, a correlation of assets is one of unit vectors
     pays_for_each_vector: ClassVar[bool] = True  # if so, slack bounds wait outside a working set
@@ -92,6 +90,13 @@ class Solver:
     def inner(self) -> Call:
         """The call that is solved, if the caller's has to be restated. `result` undoes that."""
         return self.call
+
+    def own_answer(self) -> Answer | None:
+        """The whole solve, from a solver whose problem has no standard form.
+
+        It may raise `Contradiction`, or `Halt` if it has no iterate to show.
+        """
+        return None
 
     def confine(self, problem: Confinement, null_vectors: list[Matrix]) -> Confinement:
         return problem.on_face(null_vectors, self.call.options.memory)
@@ -168,16 +173,6 @@ class Solver:
         if converged and tiny and solution.array is not None:
             yield audit(draft(as_sum=True))
         yield audit(draft())
-
-    def can_refute(self, outcome: Outcome) -> bool:
-        """Whether `refutation` gives proofs of the same kind as this outcome's."""
-        return not outcome.headline
-
-    def refutation(self, problem: Problem) -> Array | None:
-        """A proof that these constraints contradict each other, if there is one and it is quick."""
-        A = problem.A
-        A = ConstraintMap.of(A.n, A.m, [part.low_rank() for part in A.parts])
-        return contradiction_on_span(replace(problem, A=A)) if A.rank <= _QUICK_SPAN else None
 
     def result(self, answer: Answer) -> Result:
         return answer.finished(self.call).result(self.call)

@@ -17,9 +17,9 @@ class Factor:
     --------
     >>> from lowrank_sdls import FactorModel, Variance, update_model
     >>> model = FactorModel([[1.0], [2.0]], [0.5, 0.25])
-    >>> update_model(model, Variance(Factor(0), equal=2)).X.toarray().round(6)
-    array([[2.5 , 4.  ],
-           [4.  , 8.25]])
+    >>> X = update_model(model, Variance(Factor(0), equal=2)).X
+    >>> X.to_factor_model().factor_covariance.round(6)
+    array([[2.]])
     """
 
     key: Any

@@ -227,9 +227,15 @@ class Space:
         return array
 
     def columns(self, value: Any, name: str) -> tuple[Matrix, Labels]:
-        """An n×m copy, sparse where that pays, and the columns' names. Omitted labels give zero."""
+        """An n×m copy, sparse where that pays, and the columns' names. Omitted labels give zero.
+
+        Text names single assets. Integers do not, since they could be weights.
+        """
         if factors := as_factors(value):
             return self._of_factors(factors, name)
+        if self.labels is not None and _is_text(value):
+            assets = self.positions(value, name)
+            return unit_vectors(self.height, assets), self.labels[assets]
         if is_operator(value):
             return _best_storage(self._of_operator(value, name), self.height), None
         value, names = _series_if_mapping(value), None
@@ -313,6 +319,13 @@ def _sparse_if_held_so(value: Any) -> Any:
         if is_sparse
         else value
     )
+
+
+def _is_text(value: Any) -> bool:
+    """Whether it is a string, or a list or an Index of them."""
+    is_listed = isinstance(value, list) or hasattr(value, "get_indexer")
+    keys = value if is_listed and len(value) else [value]
+    return all(isinstance(key, str) for key in keys)
 
 
 def _series_if_mapping(value: Any) -> Any:

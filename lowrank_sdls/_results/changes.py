@@ -10,6 +10,7 @@ from .._support.types import Array
 from .report import new_axes
 
 _PANEL_INCHES = 4.5
+PARTS = ("factor_before", "factor_after", "specific_before", "specific_after")
 
 
 class Moves(NamedTuple):
@@ -25,6 +26,33 @@ class Moves(NamedTuple):
         return pandas.DataFrame(columns, pandas.Index(self.names))
 
 
+class Attribution(NamedTuple):
+    """Some variances of a model, as the parts that come from its factors and its specific risk."""
+
+    names: list[Any]
+    variances: Array  # a row for each name, and a column for each of `PARTS`
+
+    def to_frame(self) -> Any:
+        pandas = import_pandas()
+        return pandas.DataFrame(self.variances, pandas.Index(self.names), PARTS)
+
+    def of(self, names: list[Any]) -> "Attribution":
+        return Attribution(names, self.variances[[self.names.index(name) for name in names]])
+
+    def draw(self, panel: Any) -> None:
+        """Two stacked bars for each name: a pale one for before, and below it one for after."""
+        places = -np.arange(len(self.names))
+        for when, (shift, alpha) in enumerate([(0.19, 0.35), (-0.19, 1.0)]):
+            common, own = self.variances[:, [when, 2 + when]].T
+            labels = (part.replace("_", " ") for part in PARTS[when::2])
+            for widths, left, color in ((common, 0, "C0"), (own, common, "C1")):
+                style = {"color": color, "alpha": alpha, "label": next(labels)}
+                panel.barh(places + shift, widths, 0.36, left, **style)
+        panel.set_yticks(places, map(str, self.names), parse_math=False, usetex=False)
+        panel.set_title("variances, by their source", loc="left")
+        panel.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Changes:
     """What `Result.changes` found. It prints as tables.
@@ -34,13 +62,17 @@ class Changes:
     volatilities, correlations : DataFrame
         With the columns before, after and change. Volatilities are ranked by their ratio.
     factor_volatilities, factor_correlations : DataFrame or None
-        The same for the factors, if X is a model with G's loadings.
+        The same for the factors, if X is a model with G's factors.
+    attribution : DataFrame or None
+        If G and X are both models: the variance of each portfolio, or of each asset that is listed,
+        in the columns factor_before, factor_after, specific_before and specific_after.
     exact : bool
         False if the correlations are the largest that a search found, as for n above 2,000.
     """
 
     _tables: dict[str, Moves]
     exact: bool = True
+    _attribution: Attribution | None = None
 
     def _frame(self, title: str) -> Any:
         return self._tables[title].to_frame() if title in self._tables else None
@@ -50,8 +82,16 @@ class Changes:
     factor_volatilities = property(lambda self: self._frame("factor volatilities"))
     factor_correlations = property(lambda self: self._frame("factor correlations"))
 
+    attribution = property(lambda self: self._attribution and self._attribution.to_frame())
+
+    @property
+    def _shown(self) -> Attribution | None:
+        """The attribution of the volatilities that are listed."""
+        names = self._tables["volatilities"].names
+        return self._attribution.of(names) if self._attribution and names else None
+
     def to_frame(self) -> Any:
-        """All the tables in one DataFrame."""
+        """The volatilities and correlations in one DataFrame."""
         frames = {
             title: moves._replace(names=_captions(title, moves)).to_frame()
             for title, moves in self._tables.items()
@@ -72,11 +112,15 @@ class Changes:
                 is_ratio = title.endswith("volatilities") and before > 0
                 change = f"×{after / before:.3g}" if is_ratio else f"{after - before:+.3g}"
                 rows.append((f"  {name}", f"{before:12.4g}{after:12.4g}{change:>12}"))
+        if shown := self._shown:
+            rows += [("", ""), ("variances", "".join(f"{part:>16}" for part in PARTS))]
+            for name, row in zip(*shown, strict=True):
+                rows.append((f"  {name}", "".join(f"{value:16.4g}" for value in row)))
         width = max(len(name) for name, _ in rows)
         return "\n".join((name.ljust(width) + cells).rstrip() for name, cells in rows[1:])
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw each value before and after, in a panel for each table; return the first axes.
+        """Draw each table, the attribution too, in a panel of its own; return the first axes.
 
         Given `ax`, only the volatilities are drawn.
         """
@@ -86,10 +130,13 @@ class Changes:
             if moves.names or title == "volatilities"
         }
         if ax is None:
-            heights = [len(moves.names) + 1 for moves in tables.values()]
+            heights = [len(moves.names) + 1.0 for moves in tables.values()]
+            heights += [1.5 * len(shown.names) + 1] if (shown := self._shown) else []
             figure = new_axes(0.22 * sum(heights) + 0.8 * len(heights)).figure
             figure.clear()
-            panels = figure.subplots(len(tables), height_ratios=heights, squeeze=False)[:, 0]
+            panels = figure.subplots(len(heights), height_ratios=heights, squeeze=False)[:, 0]
+            if shown:
+                shown.draw(panels[-1])
         else:
             panels = [ax]
         for panel, (title, moves) in zip(panels, tables.items(), strict=False):

@@ -11,9 +11,9 @@ from .._reading.labels import plain
 from .._reading.space import Space
 from .._support.batches import flatten
 from .._support.limits import QUICK_EIGENVALUES
-from .._support.linalg import Columns, are_equal, column_norms, unit_vectors
-from .._support.types import Array
-from .changes import Changes, Moves
+from .._support.linalg import Columns, column_norms, unit_vectors
+from .._support.types import Array, Matrix
+from .changes import Attribution, Changes, Moves
 from .report import Summary
 
 _ROUNDING = 1e-9  # a smaller move is none
@@ -27,7 +27,9 @@ def of_portfolios(G: Operator, X: AdjustedMatrix, portfolios: Any, top: int) -> 
     if vectors.shape[1] > QUICK_EIGENVALUES:
         raise ValueError(f"changes() compares up to {QUICK_EIGENVALUES:,} portfolios; pass fewer")
     before, after = (M.project(Columns(M.n, (vectors,))) for M in (G, X._operator))
-    return Changes(_compared(before, after, Space(len(before), names), top, every=True))
+    space = Space(len(before), names)
+    attribution = _attribution(G, X, vectors, _names(space, np.arange(space.n)))
+    return Changes(_compared(before, after, space, top, every=True), True, attribution)
 
 
 def of_variables(G: Operator, X: AdjustedMatrix, summary: Summary, top: int) -> Changes:
@@ -37,11 +39,37 @@ def of_variables(G: Operator, X: AdjustedMatrix, summary: Summary, top: int) -> 
     else:
         tables = _searched(G, X._operator, X._space, _most_constrained(summary), top)
     old, new = as_model(G, None, None), X._as_model()
-    if old and new and are_equal(old._parts[0], new._parts[0]):
+    if old and new and _are_rescaled(old._parts[0], new._parts[0]):
         factors = Space(len(new.factor_covariance), new.factor_labels)
         found = _compared(old.factor_covariance, new.factor_covariance, factors, top)
         tables |= {f"factor {title}": moves for title, moves in found.items()}
-    return Changes(tables, is_small)
+    names = tables["volatilities"].names
+    if not (old and new and names):
+        return Changes(tables, is_small)
+    vectors = unit_vectors(G.n, X._space.positions(names, "names"))
+    return Changes(tables, is_small, _attribution(G, X, vectors, names))
+
+
+def _are_rescaled(old: Matrix, new: Matrix) -> bool:
+    """Whether two sets of loadings differ only in the scale of their rows."""
+    if old.shape != new.shape or not old.shape[1]:
+        return False
+    probes = np.random.default_rng(0).standard_normal((old.shape[1], 2))
+    (a, b), (c, d) = (old @ probes).T, (new @ probes).T
+    return bool(np.all(np.abs(a * d - b * c) <= _ROUNDING * np.hypot(a, b) * np.hypot(c, d)))
+
+
+def _attribution(
+    G: Operator, X: AdjustedMatrix, vectors: Matrix, names: list[Any]
+) -> Attribution | None:
+    old, new, each = as_model(G, None, None), X._as_model(), np.arange(len(names))
+    if old is None or new is None:
+        return None
+    parts = np.zeros((2, 2, len(names)))
+    for when, model in enumerate((old, new)):
+        for term in model._operator.terms():
+            parts[int(not term.is_factored), when] += term.forms(vectors, each, each)
+    return Attribution(names, parts.reshape(4, -1).T)
 
 
 def _compared(

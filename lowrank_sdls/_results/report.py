@@ -24,7 +24,8 @@ class Summary:
     Attributes
     ----------
     before, after : ndarray
-        The value in G and in X. For a `Correlation`, these and the bounds are correlations.
+        The value in G and in X. These and the bounds are correlations for a `Correlation`, and
+        likewise for a `Volatility` or a `Beta`.
     lower, upper, multiplier : ndarray
     binds : ndarray of bool
         Whether the value in X lies on a bound.
@@ -64,12 +65,25 @@ class Summary:
         if held.size:
             more = f"So did {held.size - _MOST_NOTES:,} more. " * (held.size > _MOST_NOTES)
             notes += (f"{more}To let them move, pass hold_variances=False.",)
-        before, after = (own / statement.divisors(own) for own in (before, after))
+        linear = before, after
+        before, after = (own / statement.divisors(own) for own in linear)
         lower, upper = lower / units, upper / units
         if constraints.held is not None:  # the box lacks the ones that were met anyway
             own, bounds = constraints.held.places[0], constraints.held.bounds
             lower[own], upper[own] = bounds.lower, bounds.upper
             binds[own] |= bounds.room(after[own]) <= rtol
+        if (betas := constraints.betas) is not None:
+            own, variance, copy = betas.places
+            before[own], after[own] = map(betas.of, linear)
+            lower[own], upper[own] = betas.bounds
+            y[own], binds[own] = (y[own] + y[copy]) * linear[1][variance], binds[own] | binds[copy]
+            notes += tuple(
+                f"{statement.describe([i])} binds." for i in np.unique(variance[binds[variance]])
+            )
+        own = statement.volatilities
+        for column in (before, after, lower, upper):
+            column[own] = np.where(column[own] == -np.inf, -np.inf, np.sqrt(column[own].clip(0)))
+        y[own] *= np.where(np.isfinite(y[own]), 2 * after[own], 1.0)
         columns = before, after, lower, upper, y, binds
         before, after, lower, upper, y, binds = (column[: statement.count] for column in columns)
         confidence = (1 / (1 + np.broadcast_to(box.softness, units.shape)))[

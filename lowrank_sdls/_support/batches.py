@@ -50,7 +50,7 @@ class Batches:
     def stacks(self, flat: Array) -> list[Array]:
         """Views of a flat array, one (count, size, size) stack for each batch."""
         pieces = zip(self.spans(), self.members, strict=True)
-        return [flat[span].reshape(*batch.shape, -1) for span, batch in pieces]
+        return [flat[span].reshape(*batch.shape, batch.shape[1]) for span, batch in pieces]
 
     def spans(self) -> list[slice]:
         """Where each batch lies in a flat array."""

@@ -1,28 +1,19 @@
-"""Seeded calls of `update_model`, and a judge of them that shares no code with the library."""
+"""Seeded calls of `update_model`, with every kind of model, view and prior."""
 
 import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 import lowrank_sdls as sdls
 
 from ..reference import EPS
+from ..reference_updates import Family, arrays_of, half_powers, joint, linked_groups
 from .general import KINDS, outer, random_bounds, random_constraint
 
 TRAITS = ("plain", "links", "collinear", "singular", "zero specific", "chain", "twins", "units")
-
-
-def half_powers(block):
-    """B^½ and B^-½ on B's range, in each variable's own units."""
-    scale = np.sqrt(np.where(block.diagonal() > 0, block.diagonal(), 1.0))
-    values, vectors = np.linalg.eigh(block / scale / scale[:, None])
-    kept = values > 1e-10
-    roots, vectors = np.sqrt(values[kept]), vectors[:, kept]
-    return scale[:, None] * vectors * roots, (vectors / roots).T / scale
+TWISTS = ("none", "variance", "covariance", "correlation", "contradiction", "soft", "beta")
 
 
 @dataclass
@@ -39,6 +30,7 @@ class UpdateCase:
     options: dict = field(default_factory=dict)
     feasible: bool = True
     sparse_loadings: bool = False
+    soft: tuple = ()  # a soft variance: its matrix, its target and its confidence
 
     @property
     def model(self):
@@ -47,95 +39,60 @@ class UpdateCase:
         loadings = sp.csr_array(self.L) if self.sparse_loadings else self.L
         return sdls.FactorModel(loadings, specific, self.F)
 
-    @property
-    def groups(self):
-        count, label = connected_components(sp.csr_array(self.S != 0))
-        return [np.flatnonzero(label == each) for each in range(count)]
-
-    def joint(self, F, S):
-        tall = np.vstack([self.L, np.eye(len(F))])
-        return tall @ F @ tall.T + scipy.linalg.block_diag(S, 0 * F)
-
     def solve(self, **overrides):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", sdls.ConvergenceWarning)
             return sdls.update_model(self.model, self.constraints, **self.options | overrides)
 
-    def by_cvxpy(self):
-        """The least distance."""
-        import cvxpy as cp
-
-        n, share = len(self.L), self.options.get("min_share", 0.01)
-        tall, before = np.vstack([self.L, np.eye(len(self.F))]), self.joint(self.F, self.S)
-        frames = [(tall @ half_powers(self.F)[0], False)]
-        for group in [] if self.options.get("keep_specific") else self.groups:
-            root = half_powers(self.S[np.ix_(group, group)])[0]
-            frames.append((np.eye(len(tall), n)[:, group] @ root, group.size > 32))
-        changes, rules, moved, norms = [np.zeros(1)], [], 0, np.zeros(len(self.A))
-        for frame, is_scaled in frames:
-            if size := frame.shape[1]:
-                change = cp.Variable((size, size), symmetric=True)
-                change = cp.Variable() * np.eye(size) if is_scaled else change
-                seen = (frame.T @ self.A @ frame).reshape(len(self.A), size**2)
-                rules.append(
-                    change[0, 0] >= share - 1 if is_scaled else change >> (share - 1) * np.eye(size)
-                )
-                changes.append(cp.vec(change, "C"))
-                moved, norms = moved + seen @ changes[-1], norms + np.linalg.norm(seen, axis=1)
-        values = np.einsum("kij,ij->k", self.A, before)
-        natural = np.einsum("kij,i,j->k", np.abs(self.A), *[np.sqrt(before.diagonal())] * 2)
-        for i in np.flatnonzero(norms > 1e-12 * natural):
-            low, high = ((bound[i] - values[i]) / norms[i] for bound in (self.lower, self.upper))
-            rules += [moved[i] / norms[i] >= low - 1e-11] if low > -np.inf else []
-            rules += [moved[i] / norms[i] <= high + 1e-11] if high < np.inf else []
-        problem = cp.Problem(cp.Minimize(cp.norm(cp.hstack(changes))), rules)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            try:
-                problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
-            except cp.SolverError:
-                problem.solve(cp.SCS, eps=1e-10, max_iters=100_000)
-        return problem.value
-
     def broken(self, result):
-        found, broken = result.X.to_factor_model(), []
-        F, S = found.factor_covariance, found.specific_variance
-        S, L = S.toarray() if sp.issparse(S) else np.diag(S), sp.csr_array(found.loadings).toarray()
-        joint, n, share = self.joint(F, S), len(L), self.options.get("min_share", 0.01)
-        if not np.array_equal(L, self.L):
-            return ["the loadings changed"]
-        spread = np.sqrt(np.maximum(joint, self.joint(self.F, self.S)).diagonal())
-        if np.any(
-            np.abs(result.X.toarray() - joint[:n, :n]) > 1e-9 * np.outer(spread, spread)[:n, :n]
-        ):
+        L, F, S = arrays_of(result.X.to_factor_model())
+        after, before, n = joint(L, F, S), joint(self.L, self.F, self.S), len(L)
+        spread, broken = np.sqrt(np.maximum(after, before).diagonal()), []
+        units = np.outer(spread, spread)
+        if np.any(np.abs(result.X.toarray() - after[:n, :n]) > 1e-9 * units[:n, :n]):
             broken.append("X is not its model")
-        values = np.einsum("kij,ij->k", self.A, joint)
+        values, natural = np.tensordot(self.A, after), np.tensordot(np.abs(self.A), units)
         nearest = np.clip(values, self.lower, self.upper)
-        natural = np.einsum("kij,i,j->k", np.abs(self.A), spread, spread)
         allowed = 1e-6 * np.where(nearest == 0, natural, np.abs(nearest)) + 200 * EPS * natural
         for i in np.flatnonzero(np.abs(values - nearest) > allowed)[:1]:
             broken.append(f"view {i} is {values[i]:.10g}, not {nearest[i]:.10g}")
-        square, outside = 0.0, S.copy()
-        blocks = [(F, self.F)] + [(S[np.ix_(g, g)], self.S[np.ix_(g, g)]) for g in self.groups]
-        for new, old in blocks:
-            root, inverse = half_powers(old)
-            T = inverse @ new @ inverse.T
-            square += np.sum((T - np.eye(len(T))) ** 2)
-            if np.linalg.eigvalsh(T).min(initial=1) < share - 1e-8:
-                broken.append("a block is below its floor")
-            if np.abs(root @ T @ root.T - new).max() > 1e-9 * np.abs([new, old]).max():
-                broken.append("what had no variance has some")
-        for group in self.groups:
-            outside[np.ix_(group, group)] = 0
-        if outside.any() or (self.options.get("keep_specific") and not np.array_equal(S, self.S)):
-            broken.append("specific risk moved where it may not")
-        if abs(np.sqrt(square) - result.distance) > 1e-6 * result.distance + 1e-8:
-            broken.append(f"distance is {np.sqrt(square):.10g}, reported {result.distance:.10g}")
-        if abs((least := self.by_cvxpy()) - result.distance) > 1e-5 * least + 1e-6:
-            broken.append(f"distance is {result.distance:.10g}, against {least:.10g}")
-        if np.sqrt(2 * result.certificate.dual_bound) > least * (1 + 1e-5) + 1e-6:
-            broken.append("the bound is above the optimum")
-        return broken
+
+        prior, is_kept, share = (
+            self.options[key] for key in ("prior", "keep_specific", "min_share")
+        )
+        rescaled = np.flatnonzero((L != self.L).any(axis=1) | bool(prior.assets and not is_kept))
+        if rescaled.size and (is_kept or prior.assets == 0):
+            broken.append("the loadings changed")
+        groups = [] if is_kept else linked_groups(np.abs(S) + np.abs(self.S))
+        family = Family(self.L, self.F, self.S, prior, groups, rescaled, share is not None)
+        floor = np.log(0.01 if share is None else max(share, 1e-11))
+        x = family.point_of(L, F, S, floor)
+        if np.any(np.abs(joint(*family.model(x)) - after) > 1e-7 * units):
+            return [*broken, "the model moved where it may not"]
+        if min(np.linalg.eigvalsh(M)[0] for M in family.above_floor(x, floor)) < -1e-6:
+            broken.append("a logarithm is below its floor")
+        if (
+            abs((distance := np.sqrt(2 * family.cost(x))) - result.distance)
+            > 1e-4 * distance + 1e-6
+        ):
+            broken.append(f"distance is {distance:.10g}, reported {result.distance:.10g}")
+        penalty = self.penalty(family)
+        gradient = family.jacobian(lambda x: family.cost(x) + penalty(x), x)
+        gain = family.gain_nearby(x, gradient, self.A, self.lower, self.upper, floor)
+        return broken + [f"a step would gain {gain:.2g}"] * bool(gain > 1e-5 * distance**2 + 1e-6)
+
+    def penalty(self, family):
+        if not self.soft:
+            return lambda x: 0.0
+        (A, target, confidence), start = self.soft, np.zeros(family.size)
+        slopes = family.jacobian(lambda x: np.log(family.values(A, x)), start)
+        noise = np.sum(slopes**2) * (1 - confidence) / confidence
+
+        def charge(x):
+            ratio = target / family.values(A, x)[0]
+            return (ratio - np.log(ratio) - 1) / noise
+
+        return charge
 
 
 def random_model(rng, trait):
@@ -172,7 +129,12 @@ def update_case(seed, trait=None):
     rng = np.random.default_rng([seed, 7])
     case = random_model(rng, trait or TRAITS[seed % len(TRAITS)])
     (n, k), share = case.L.shape, float(rng.choice([0.01, 0.01, 0.0, 0.4]))
-    case.options = {"min_share": share, "keep_specific": bool(rng.random() < 0.25)}
+    case.options = {
+        "min_share": None if seed % 3 and share == 0.01 else share,
+        "keep_specific": bool(rng.random() < 0.25),
+    }
+    spreads = [0.3, 0.3, 0, 1], [0.3, 0.3, 1], [None, None, None, 0, 0.5], [1, 1, 0.3]
+    case.options["prior"] = sdls.Prior(*(own[rng.integers(len(own))] for own in spreads))
     strength = rng.choice([0.3, 1, 3])
 
     def shaken(block):
@@ -183,9 +145,9 @@ def update_case(seed, trait=None):
         return (share + 1e-3) * block + root @ turn @ turn.T @ root.T * rng.choice([0.1, 0.7])
 
     S = case.S.copy()
-    for group in [] if case.options["keep_specific"] else case.groups:
+    for group in [] if case.options["keep_specific"] else linked_groups(case.S):
         S[np.ix_(group, group)] = shaken(S[np.ix_(group, group)])
-    hidden, before = case.joint(shaken(case.F), S), case.joint(case.F, case.S)
+    hidden, before = joint(case.L, shaken(case.F), S), joint(case.L, case.F, case.S)
     eye, rows = np.eye(n + k), [(np.empty((0, n + k, n + k)), [], [])]
 
     def state(make, A):
@@ -203,7 +165,18 @@ def update_case(seed, trait=None):
         state(*random_constraint(rng, n, kind))
     j, book = int(rng.integers(k)), np.append(rng.normal(size=n), np.zeros(k))
     factor, pair = sdls.Factor(j), np.c_[eye[n + j], book]
-    twist = rng.choice(["none", "variance", "covariance", "correlation", "contradiction"])
+    twist = rng.choice(TWISTS)
+    if twist == "soft" and (variance := book @ before @ book) > 0:
+        ratio, confidence = 2 ** rng.uniform(-1, 2), rng.choice([0.1, 0.5, 0.95])
+        view = sdls.Volatility(book[:n], equal=ratio**0.5, relative=True, confidence=confidence)
+        case.constraints.append(view)
+        case.soft = np.outer(book, book)[None], ratio * variance, confidence
+    if twist == "beta" and (variance := book @ hidden @ book) > 0.011 * book @ before @ book > 0:
+        beta, ends = hidden[0] @ book / variance, np.c_[eye[0], book]
+        case.constraints.append(sdls.Beta(eye[0, :n], book[:n], equal=beta))
+        covariance, own = outer(ends, ends[:, [1, 1]])
+        least = 0.01 * book @ before @ book
+        rows.append((np.array([covariance - beta * own, own]), [0, least], [0, np.inf]))
     if twist == "variance":
         state(lambda **b: sdls.Variance(sdls.Factor(range(k)), **b), outer(eye[:, n:], eye[:, n:]))
     if twist == "covariance":

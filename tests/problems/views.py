@@ -1,5 +1,6 @@
-"""Seeded problems in a practitioner's words: relative bounds, correlations, a share of G as the
-floor, inverse weights, a greatest condition number and missing entries. Each twin restates them."""
+"""Seeded problems in a practitioner's words: relative bounds, correlations, volatilities, betas, a
+share of G as the floor, inverse weights, a greatest condition number and missing entries. Each twin
+restates them."""
 
 from dataclasses import dataclass, replace
 
@@ -71,6 +72,22 @@ def view_case(seed):
         make, A = random_constraint(rng, n, kind)
         wanted, before = (np.einsum("kij,ij->k", A, M) for M in (hidden, G))
         state(make, A, *random_bounds(rng, wanted), before)
+    if "inverse" not in option and seed // 6 % 2:
+        book, benchmark = np.random.default_rng([seed, 8]).standard_normal((2, n, 1))
+        covariance, own, variance = outer(
+            np.c_[book, benchmark, book], np.c_[benchmark, benchmark, book]
+        )
+        beta, volatility = (
+            np.sum(covariance * hidden) / np.sum(own * hidden),
+            np.sum(variance * hidden) ** 0.5,
+        )
+        least = 0.01 * np.sum(own * (G if twin.entry_weights is None else np.nan_to_num(given)))
+        if 0 < least < np.sum(own * hidden):
+            constraints.append(sdls.Beta(book, benchmark, lower=beta, upper=beta + 0.1))
+            ends = [covariance - beta * own, covariance - (beta + 0.1) * own, own]
+            rows.append((np.array(ends), [0, -np.inf, least], [np.inf, 0, np.inf]))
+        constraints.append(sdls.Volatility(book, upper=volatility))
+        rows.append((variance[None], [-np.inf], [volatility**2]))
     if rng.random() < 0.7:
         pair = rng.choice(n, 2, replace=False)
         are_assets = rng.random(2) < 0.5

@@ -29,7 +29,8 @@ def test_changes_agree_with_the_dense_matrices(call, n):
     assert list(changes.volatilities.index) == list(
         model.labels[np.argsort(-np.abs(np.log(ratios)))[:5]]
     )
-    assert_allclose(changes.correlations["change"].abs(), np.sort(np.abs(moves), None)[::-1][:5])
+    largest = np.sort(np.abs(moves), None)[::-1][:5]
+    assert_allclose(changes.correlations["change"].abs(), largest, 1e-7 if changes.exact else 0.01)
     (i, j), change = (
         (model.labels.get_loc(name) for name in changes.correlations.index[0]),
         changes.correlations["change"].iloc[0],
@@ -60,6 +61,28 @@ def test_changes_of_factors_and_portfolios(tmp_path):
         sdls.load(tmp_path / "a.npz").changes()
     assert repr(sdls.load(tmp_path / "a.npz", G=model).changes()) == repr(result.changes())
     assert "none moved" in repr(sdls.update_model(model).changes())
+
+
+def test_attribution_splits_each_variance_by_its_source():
+    from matplotlib import pyplot
+
+    model, book = labelled()
+    views = [sdls.Volatility(book, equal=1.5, relative=True), sdls.Volatility("T50", equal=0.1)]
+    result = sdls.update_model(model, views)
+    books = pd.DataFrame({"$core$": book, "one": pd.Series({"T50": 1.0})}).fillna(0)
+    changes, U = result.changes(books), books.reindex(model.labels, fill_value=0).to_numpy()
+    for when, own in (("before", model), ("after", result.X.to_factor_model())):
+        exposures, found = own.loadings.T @ U, changes.attribution.loc[books.columns]
+        assert_allclose(
+            found[f"factor_{when}"], (exposures.T @ own.factor_covariance @ exposures).diagonal()
+        )
+        assert_allclose(found[f"specific_{when}"], (U.T @ own.specific_variance @ U).diagonal())
+    panel = changes.plot().figure.axes[-1]
+    assert sum(bar.get_width() for bar in panel.patches) == pytest.approx(found.sum().sum())
+    assert "$core$" in [label.get_text() for label in panel.get_yticklabels()]
+    pyplot.close("all")
+    assert "factor_after" in repr(changes)
+    assert sdls.solve(model.toarray()).changes().attribution is None
 
 
 def test_changes_of_a_large_operator():
@@ -100,7 +123,9 @@ def test_a_warm_start_follows_the_labels_as_assets_come_and_go(options):
     earlier = call(monday, views)
     cold, warm = call(tuesday, views), call(tuesday, views, warm_start=earlier)
     assert warm.distance == pytest.approx(cold.distance, rel=1e-6) and warm.nit <= cold.nit
-    assert options is not None or warm.nit < cold.nit
+    mild = sdls.Variance(books[["core", "other"]], equal=[1.6, 1.5], relative=True)
+    if options is None:
+        assert call(tuesday, mild, warm_start=call(monday, mild)).nit < call(tuesday, mild).nit
     useless = sdls.nearest_correlation([[1, 2], [2, 1]])
     assert call(tuesday, views, warm_start=useless).distance == cold.distance
 

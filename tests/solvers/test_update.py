@@ -9,10 +9,11 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lowrank_sdls as sdls
-from lowrank_sdls._solvers.update.cones import Cones
+from lowrank_sdls._solvers.update.blocks import Blocks
 
 from ..problems.general import verdict
 from ..problems.updates import TRAITS, update_case
+from ..reference_updates import Family, arrays_of, joint, linked_groups
 
 quietly = pytest.mark.filterwarnings("ignore::lowrank_sdls.ConvergenceWarning")
 FACTORS = ["Market", "Size", "Value"]
@@ -25,17 +26,114 @@ def labelled(n=60, links=0.9):
     specific = sp.lil_array(sp.diags_array(np.r_[0.04, 0.04, rng.uniform(0.02, 0.1, n - 2)]))
     specific[0, 1] = specific[1, 0] = 0.04 * links
     covariance = pd.DataFrame(np.diag([0.03, 0.004, 0.002]) + 1e-3, FACTORS, FACTORS)
-    return sdls.FactorModel(loadings, specific, covariance), pd.Series(0.1, names[:10], name="core")
+    return sdls.FactorModel(loadings, specific, covariance), pd.Series(
+        1 / 12, names[:12], name="core"
+    )
 
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("trait", TRAITS)
-def test_against_cvxpy(trait, seed):
+def test_stationary_by_finite_differences(trait, seed):
     case = update_case(seed, trait)
     assert verdict(case, case.solve()) == ("solved" if case.feasible else "infeasible")
 
 
-def test_a_shock_to_large_stocks_reaches_the_market(reference):
+@pytest.mark.parametrize("seed", [38, 84, 155, 183, 247, 264, 290, 316, 380])
+def test_views_that_curve_sharply_or_outnumber_the_unknowns(seed):
+    case = update_case(seed)
+    assert verdict(case, case.solve()) == "solved"
+
+
+@pytest.mark.parametrize("prior", [sdls.Prior(), sdls.Prior(0, 1, 0, 0.3), sdls.Prior(assets=0.2)])
+def test_against_a_general_solver(prior):
+    model, _ = labelled(14)
+    (L, F, S), books = arrays_of(model), np.c_[np.ones(14), np.eye(14)[5]]
+    A = np.einsum("ik,jk->kij", *[np.pad(books, [(0, 3), (0, 0)])] * 2)
+    rescaled = {None: [5], 0: [], 0.2: range(14)}[prior.assets]
+    family = Family(L, F, S, prior, linked_groups(S), np.array(rescaled, int))
+    x = family.by_slsqp(A, [0.6, 3] * np.tensordot(A, joint(L, F, S)))
+    result = sdls.update_model(
+        model, sdls.Variance(books, equal=[0.6, 3], relative=True), prior=prior
+    )
+    assert result.distance == pytest.approx(np.sqrt(2 * family.cost(x)), rel=1e-5)
+    assert_allclose(result.X.toarray(), joint(*family.model(x))[:14, :14], rtol=1e-3)
+
+
+def volatilities(X, model):
+    """Of each asset and of the market, as multiples of those in the model."""
+    market = np.ones(model.shape[0])
+    of_market = market @ (X @ market) / (market @ (model @ market))
+    return np.sqrt(np.asarray(X.diagonal() / model.diagonal())), np.sqrt(of_market)
+
+
+@pytest.mark.parametrize("ratio", [2, 0.05])
+def test_a_shock_to_one_name_stays_its_own(ratio):
+    model, _ = labelled(500)
+    X = sdls.update_model(model, sdls.Volatility("T7", equal=ratio, relative=True)).X
+    assets, market = volatilities(X, model)
+    assert assets[7] == pytest.approx(ratio) and market == pytest.approx(1, abs=0.1)
+    assert_allclose(np.delete(assets, 7), 1, atol=0.1)
+
+
+def test_a_view_on_a_book_leaves_the_loadings_alone():
+    model, _ = labelled(500)
+    book = pd.Series(1.0, model.labels[:11])
+    views = [
+        sdls.Volatility(book, equal=2, relative=True),
+        sdls.Variance("T30", upper=50, relative=True),
+    ]
+    X = sdls.update_model(model, views).X
+    assert_array_equal(X.to_factor_model().loadings, model.loadings)
+    assert 1.7 < volatilities(X, model)[1] < 2.2
+
+
+def test_a_merger_links_two_assets_and_leaves_the_market():
+    model, _ = labelled(500)
+    X = sdls.update_model(model, sdls.Correlation("T7", "T9", equal=0.95)).X
+    pair, (assets, market) = X.block(["T7", "T9"]).to_numpy(), volatilities(X, model)
+    assert pair[0, 1] / np.sqrt(pair[0, 0] * pair[1, 1]) == pytest.approx(0.95)
+    assert X.to_factor_model().specific_variance.nnz == 504
+    assert_allclose(np.append(assets, market), 1, atol=0.1)
+
+
+@pytest.mark.parametrize("ratio", [0.7, 2])
+def test_many_names_move_the_market_as_far_as_themselves(ratio):
+    model, _ = labelled(1000)
+    X = sdls.update_model(model, sdls.Diagonal(range(300), equal=ratio, relative=True)).X
+    assert volatilities(X, model)[1] ** 2 == pytest.approx(ratio, rel=0.1)
+
+
+def test_a_spread_of_zero_fixes_its_part():
+    model, _ = labelled()
+    view = sdls.Variance("T7", equal=2, relative=True)
+    for free, spreads in enumerate([(0, 0, 1, 0), (0, 1, 0, 0), (0, 0, 0, 1)]):
+        new = sdls.update_model(model, view, prior=sdls.Prior(*spreads)).X.to_factor_model()
+        moved = list(map(np.array_equal, arrays_of(new), arrays_of(model)))
+        assert moved == [free != 0, free != 1, free == 1]
+
+
+def test_a_cash_line_no_factors_and_a_rounded_factor_covariance():
+    rng = np.random.default_rng(2)
+    L, root = rng.normal(size=(30, 4)) * (np.arange(30) > 0)[:, None], rng.normal(size=(4, 2))
+    specific, view = np.r_[0, np.ones(29)], sdls.Diagonal(equal=1.5, relative=True)
+    F = (root @ root.T).round(5)
+    assert np.linalg.eigvalsh(F)[0] < 0
+    for model in (sdls.FactorModel(L, specific, F), sdls.FactorModel(L[:, :0], specific)):
+        result = sdls.update_model(model, view)
+        assert result.success and np.linalg.eigvalsh(result.X.toarray())[0] > -1e-12
+        assert_allclose(result.X.diagonal(), 1.5 * model.diagonal(), rtol=1e-4)
+        assert sdls.update_model(result.X, view).success
+
+
+def test_the_summary_says_when_min_share_binds():
+    model, _ = labelled()
+    view = sdls.Variance(np.ones(60), equal=0.505, relative=True)
+    assert "min_share" not in repr(sdls.update_model(model, view).summary())
+    summary = sdls.update_model(model, view, min_share=0.5).summary()
+    assert "min_share=0.5 binds, on the factor covariance" in repr(summary)
+
+
+def test_a_shock_to_thirty_real_stocks_reaches_the_market_and_one_to_one_does_not(reference):
     data = np.load(reference.data / "us_equity_factor_model.npz")
     tickers = data["tickers"]
     model = sdls.FactorModel(pd.DataFrame(data["loadings"], tickers), data["specific_variance"])
@@ -44,11 +142,10 @@ def test_a_shock_to_large_stocks_reaches_the_market(reference):
         "UNH V AXP TRV VZ UTX GE DD"
     )
     book = pd.Series(1.0, tickers[np.isin(tickers, large.split())])
-    X = sdls.update_model(model, sdls.Variance(book, equal=4, relative=True)).X
-    market, pair = np.full(tickers.size, 1 / tickers.size), X.block(["JPM", "GS"]).to_numpy()
-    assert np.sqrt([market @ (X @ market), pair[0, 0]]) == pytest.approx([0.263, 0.396], abs=5e-4)
-    assert pair[0, 1] / np.sqrt(pair[0, 0] * pair[1, 1]) == pytest.approx(0.93, abs=5e-3)
-    np.linalg.cholesky(X.to_factor_model().factor_covariance)
+    X = sdls.update_model(model, sdls.Volatility(book, equal=2, relative=True)).X
+    assert 1.7 < volatilities(X, model)[1] < 2
+    X = sdls.update_model(model, sdls.Volatility("AAPL", equal=2, relative=True)).X
+    assert 1 < volatilities(X, model)[1] < 1.1
 
 
 def test_labels_links_and_loadings_survive_saving(tmp_path):
@@ -67,11 +164,11 @@ def test_labels_links_and_loadings_survive_saving(tmp_path):
     new = result.X.to_factor_model()
     assert result.success and result.route == "model-update" and result.certificate.psd == "proved"
     assert list(new.factor_labels) == FACTORS and new.labels.equals(model.labels)
-    assert_array_equal(new.loadings, model.loadings)
+    assert_array_equal(*(np.delete(own.loadings, [0, 5], 0) for own in (new, model)))
     assert_allclose(new.factor_covariance.diagonal()[1:], [0.01, 0.0045])
     assert_allclose(result.summary().after[2:], [0.2, 0.2])
     S = new.specific_variance
-    assert S.nnz == 62 and S[0, 1] > 0.85 * np.sqrt(S[0, 0] * S[1, 1])
+    assert S.nnz == 66 and S[0, 1] > 0.85 * np.sqrt(S[0, 0] * S[1, 1])
     assert list(result.multipliers[0].index) == ["Size", "Value"]
     again = sdls.update_model(model, views, warm_start=result)
     assert again.distance == pytest.approx(result.distance)
@@ -86,7 +183,7 @@ def test_the_hundredth_update_is_like_the_first():
         result = sdls.update_model(X, sdls.Variance(book, equal=ratio, relative=True))
         X, steps = result.X, [*steps, result.nit]
     model = X.to_factor_model()
-    assert np.shares_memory(model.loadings, first.loadings) and max(steps) <= 3
+    assert np.shares_memory(model.loadings, first.loadings) and max(steps) <= 4
     assert model.specific_variance.nnz == 62 and list(model.factor_labels) == FACTORS
 
 
@@ -175,10 +272,10 @@ def test_limits_leave_a_proper_model():
 
 @quietly
 def test_the_audit_measures_the_finished_model(monkeypatch):
-    model, book = labelled()
-    updated = Cones.updated
-    monkeypatch.setattr(Cones, "updated", lambda self, change: updated(self, change.scaled(1.01)))
-    result = sdls.update_model(model, sdls.Variance(book, lower=2, relative=True))
+    model, _ = labelled()
+    updated = Blocks.updated
+    monkeypatch.setattr(Blocks, "updated", lambda self, ts, *rest: updated(self, ts / 1.01, *rest))
+    result = sdls.update_model(model, sdls.Variance(np.ones(60), lower=2, relative=True))
     assert result.status is sdls.Status.UNVERIFIED
 
 
@@ -199,6 +296,10 @@ def test_bad_input_names_the_right_call():
         sdls.update_model(model, sdls.Variance(book, equal=-1))
     with pytest.raises(ValueError, match="min_share"):
         sdls.update_model(model, view, min_share=1)
+    with pytest.raises(TypeError, match="must be a Prior"):
+        sdls.update_model(model, view, prior={"assets": 0})
+    with pytest.raises(ValueError, match="Prior's level"):
+        sdls.Prior(level=-1)
 
 
 def test_the_advice_for_an_indefinite_model_works():

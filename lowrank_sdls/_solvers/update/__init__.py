@@ -1,12 +1,17 @@
-"""`update_model`: a factor model, changed in its own variables.
+"""`update_model`: a factor model whose parts move on a logarithmic scale.
 
-With F = RRᵀ and F′ = RTRᵀ, and likewise for each block of linked assets in S, the problem is to
-project the identity onto a product of PSD cones cut by the views (Malick, 2001).
+With F = RRᵀ, the factor covariance becomes exp(c) R exp(H) Rᵀ, and likewise each block of the
+specific covariance. Some assets are also rescaled, by exp(d/2). The update has the least logarithms
+that meet the views. docs/mathematics.md states the problem in full.
 
-    joint.py     the covariance of assets and factors together, on which views are stated
-    cones.py     the blocks of a model, their roots, and the way back
-    views.py     the views as one linear map on those blocks
-    dual.py      the dual function, which Newton's method climbs
-    curvature.py its Hessian, on a working set of the views
-    solver.py    the steps of a call, and the audit
+    joint.py           the covariance of assets and factors together, on which views are stated
+    blocks.py          the blocks of a model, their roots, and the way back
+    views.py           the views as one linear map on those blocks
+    single_assets.py   which assets the views single out, and what rescaling those does
+    parts.py           what may move, and the layout of the logarithms
+    logarithms.py      a model at some logarithms: its cost, its views' values, and their slopes
+    curvature.py       the matrix of a step, on a working set of the views
+    iteration.py       the Gauss–Newton method
+    contradictions.py  a proof, if the views cannot hold
+    solver.py          the steps of a call, and the audit
 """

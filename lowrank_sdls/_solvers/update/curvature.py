@@ -1,7 +1,7 @@
-"""The Hessian of an update's dual.
+"""The matrix J N Jᵀ of a step, for the views' Jacobian J and weights N on the blocks' entries.
 
 It is the sum of a sparse matrix from the specific blocks, and a kernel from the factor block that
-has the entries (aᵢᵀaⱼ)² while that block's cone does not bind. Books share a few large exposures,
+has the entries (aᵢᵀaⱼ)² while N is uniform there. Books share a few large exposures,
 so the kernel has some hundreds of large eigenvalues. A Nyström approximation takes them out of
 conjugate gradients.
 """
@@ -16,26 +16,35 @@ import scipy.sparse as sp
 from ..._constraints import ConstraintMap, Terms
 from ..._core.hessian import RotatedConstraints
 from ..._core.quadratic_model import Hessian
-from ..._spectrum.contour import divided_differences
 from ..._support.batches import flatten
 from ..._support.linalg import SPARSE_DENSITY, column_dots, column_norms, dense
-from ..._support.types import TINY, Array
+from ..._support.types import TINY, Array, Matrix
 from .views import ViewMap, turned
 
 NYSTROM_RANK = 400  # as fast as any from 200 to 1,000, on models of 116 factors
 _LEAST_REST = 1e-9  # of the diagonal: what the approximation is taken to leave out, at least
 
 
-def view_hessian(views: ViewMap, spectra: list[tuple[Array, Array]], mu: float) -> Hessian:
-    (values, vectors), *blocks = spectra
-    omega = divided_differences(values[0], mu)
-    seen = RotatedConstraints.of(ConstraintMap(len(omega), views.m, (views.common,)), vectors[0])
-    weights = np.sqrt(flatten([divided_differences(values, mu) for values, _ in blocks]))
-    root = turned(views.specific, views.layout, [P for _, P in blocks]) @ sp.diags_array(weights)
+def view_hessian(
+    views: ViewMap,
+    vectors: list[Array],
+    weights: list[Array],
+    sparse: Matrix | None = None,
+    column: Array | None = None,
+) -> Hessian:
+    """The weights are for each batch's entries in the coordinates of its `vectors`, and the factor
+    block comes first. `sparse` and `column` are further columns of J N^½."""
+    omega, column = weights[0][0], np.zeros(views.m) if column is None else column
+    seen = RotatedConstraints.of(ConstraintMap(len(omega), views.m, (views.common,)), vectors[0][0])
+    root = turned(views.specific, views.layout, vectors[1:])
+    root = root @ sp.diags_array(np.sqrt(flatten(weights[1:])))
+    root = root if sparse is None else sp.hstack([root, sparse], format="csr")
     if root.nnz > SPARSE_DENSITY * np.prod(root.shape):
         root = root.toarray()
     if seen.fits(omega.size // 2):
-        return Hessian.explicit(seen.full_matrix(omega) + dense(root @ root.T))
+        return Hessian.explicit(
+            seen.full_matrix(omega) + dense(root @ root.T) + np.outer(column, column)
+        )
     own = column_dots(root.T, root.T)
     if omega.size <= 4 * NYSTROM_RANK:  # few factors: the kernel has a thin root of its own
         U = seen.root(omega)
@@ -44,12 +53,12 @@ def view_hessian(views: ViewMap, spectra: list[tuple[Array, Array]], mu: float) 
     else:
         U, kernel = _nystrom(views.common, seen.views[0], omega, own)
         diagonal = seen.diagonal(omega) + own
-    U /= np.sqrt(np.maximum(kernel + own, TINY))[:, None]
+    U = np.column_stack([U, column]) / np.sqrt(np.maximum(kernel + own + column**2, TINY))[:, None]
 
     def times(h: Array) -> Array:
-        return np.asarray(seen.sandwich(h, omega) + root @ (root.T @ h))
+        return np.asarray(seen.sandwich(h, omega) + root @ (root.T @ h) + column * (column @ h))
 
-    return Hessian(times, diagonal, overlap=partial(_woodbury, U))
+    return Hessian(times, diagonal + column**2, overlap=partial(_woodbury, U))
 
 
 def _woodbury(U: Array, free: Array, ridge: Array) -> Callable[[Array], Array]:

@@ -1,60 +1,75 @@
-"""The steps of an update: restating the views, running Newton's method, and auditing the model."""
+"""The steps of an update: choosing what may move, running the iteration, and auditing the model."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from math import log
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._constraints import ConstraintMap
-from ..._core.driver import Outcome, drive
-from ..._core.dual_ascent import DualAscent
-from ..._core.monitor import Monitor
-from ..._core.problem import Problem
+from ..._constraints import Box, ConstraintMap
+from ..._core.monitor import Halt, Status
+from ..._input.constraint_set import ConstraintSet
 from ..._input.input_matrix import InputMatrix
 from ..._input.options import Options
-from ..._methods.dense_solves import ray_of
-from ..._methods.newton import Newton
 from ..._operators import Diag, Factored, add
-from ..._pipeline.answer import Answer
-from ..._pipeline.audit import Audit
+from ..._pipeline.answer import FAILED_AUDIT, MOST_ROUNDS, Answer, doubt_hint
 from ..._pipeline.call import Call
 from ..._pipeline.draft import Draft
-from ..._pipeline.solver import Plan, Solver, Table, Task
+from ..._pipeline.earlier_result import earlier_multipliers
+from ..._pipeline.solver import Solver, Table
 from ..._presolve.findings import Contradiction
-from ..._presolve.standard_form import StandardForm
 from ..._reading.space import Space
 from ..._results.result import Result
-from ..._support.batches import flatten, stacked_eigh
-from ..._support.caching import cached_property
-from ..._support.limits import SMALL
+from ..._spectrum.evidence import BY_FORM
+from ..._support.limits import LARGEST_GROUP
 from ..._support.memory import require
 from ..._support.types import Array
-from .cones import Cones
+from .blocks import NO_VARIANCE, Blocks, Groups, Roots, links_are_psd
+from .contradictions import contradictory
 from .curvature import NYSTROM_RANK
-from .dual import UpdateDual
+from .iteration import Estimate, Targets, stationary_point, warm_started
 from .joint import Joint
-from .views import ViewMap
+from .logarithms import Logarithms
+from .parts import Parts
+from .single_assets import Singled, assets_in
 
-_REASON = "update_model keeps the loadings"
-_POLISH = 3  # steps, each of which gains two digits or more
 _EXACT = 1e-10  # of a variance: a diagonal this near to the one asked for is given as that
+_STORED, _UNNOTICED = 1e-2, 1e-4
+"""How far below zero rounding may have put an eigenvalue of the factors' correlations: as two
+stored digits do, and as four do, which needs no warning."""
+
+
+class Round(NamedTuple):
+    """How one solve ended."""
+
+    views: ConstraintSet
+    iterate: Estimate
+    status: Status
+    model: Joint
+    values: Array  # measured on the model
+
+    @property
+    def y(self) -> Array:
+        """The multipliers, for the views as they were stated."""
+        return np.asarray(self.iterate.y / self.iterate.slopes)
 
 
 class ModelUpdate(Solver):
-    route = "model-update"
-    retries_finely = pays_for_each_vector = False
+    route, preparation = "model-update", "preparing the first step"
+    pays_for_each_vector = False
 
     def __init__(self, call: Call, table: Table) -> None:
         super().__init__(call, table)
         assert isinstance(call.given.base, Joint) and call.options.update is not None
         self._model, self._update = call.given.base, call.options.update
-        self._memory = _memory(self._model, call.constraints.A)
-        remedy = "Use fewer views, or raise max_memory."
-        require(self._memory + call.held, call.options.memory, "update_model", remedy)
-        moving = _assets_in(call.constraints.A, call.given.space.n)
-        self._cones = Cones.of(
-            self._model, moving[:0] if self._update.keep_specific else moving, call.options
-        )
+        self._groups = Groups.of(self._model.specific)
+        self._require_memory(call.constraints.A, self._groups, is_rescaled=False)
+        if not links_are_psd(self._model.specific, self._groups, call.options):
+            raise ValueError(
+                "update_model needs a positive semidefinite specific covariance, and the links in "
+                "this one are too strong. Repair the model first, with "
+                "nearest_covariance(model, keep_pattern=True)."
+            )
 
     @staticmethod
     def is_requested(options: Options) -> bool:
@@ -62,147 +77,218 @@ class ModelUpdate(Solver):
 
     @staticmethod
     def stated_on(given: InputMatrix) -> InputMatrix:
-        (common,) = (term for term in given.base.terms() if isinstance(term, Factored))
+        none = Factored(np.empty((given.space.n, 0)), np.empty((0, 0)))
+        common = next((term for term in given.base.terms() if isinstance(term, Factored)), none)
         own = add(Diag(np.zeros(common.n)), *(t for t in given.base.terms() if t is not common))
         factors = Space(len(common.core), given.factor_labels, "the model's factors")
         space = replace(given.space, owner="the model", factors=factors)
-        return replace(
-            given, space=space, base=Joint(common.factor, common.core, own), whole=given.operator
-        )
+        covariance, cautions = _without_rounding(common.core)
+        base = Joint(common.factor, covariance, own)
+        return replace(given, space=space, base=base, whole=given.operator, cautions=cautions)
 
-    @cached_property
-    def inner(self) -> Call:
-        call, origin = self.call, self._cones.origin
-        G, floor = Diag(origin), Diag(self._update.min_share * origin)
-        A = ViewMap.on(self._cones, call.constraints.A)
-        is_live = A.norms() > 16 * call.constraints.noise  # or it sees only what has no variance
-        views = replace(call.constraints, A=A.scaled(1.0 * is_live))
-        return replace(
-            call,
-            given=InputMatrix(Space(G.n), G),
-            G=G,
-            diagonal=origin,
-            constraints=views.about(G),
-            options=replace(call.options, floor=floor),
-        )
+    def own_answer(self) -> Answer:
+        """A bound on single assets frees or links them only once an answer has broken it, so that a
+        slack one changes nothing. Correlations take rounds too."""
+        views, rtol = self.call.constraints, self.call.options.rtol
+        y = earlier_multipliers(self.call.earlier, views) if self.call.earlier else None
+        values, is_in, rounds, last = views.initial, np.zeros(views.A.m, bool), 0, None
+        while True:
+            is_in |= views.box.equality | (views.box.room(values) < -rtol / 4)
+            try:
+                last = self._round(views, is_in, y)
+            except Halt as halt:
+                if last is None:
+                    raise
+                return self._answer(last._replace(status=halt.status))
+            if last.status is not Status.CONVERGED:
+                return self._answer(last).if_free(views, rounds)
+            values, y = last.values, last.y
+            has_waited = ~is_in & ~last.iterate.targets.stated.is_bounded
+            if np.any(views.box.room(values)[has_waited] < -rtol / 4):
+                continue
+            if (revised := views.revised(values, y, last.iterate.point.objective, rtol)) is None:
+                return self._answer(last).if_free(views, rounds)
+            if (rounds := revised.rounds_after(rounds, MOST_ROUNDS)) == MOST_ROUNDS:
+                return self._answer(last).if_free(views, rounds)
+            views, values = revised, revised.A.measure(last.model)
 
-    def prepare(self, failed: Array | None = None) -> Task:
-        self._check_each()
-        return super().prepare(failed)
+    def _round(self, views: ConstraintSet, is_in: Array, y: Array | None) -> Round:
+        parts, box = self._parts(views, is_in)
+        start = Logarithms(parts, np.zeros(parts.spreads.size))
+        is_variance, rtol = views.A.signs() > 0, self.call.options.rtol
+        is_live = np.sqrt(start.prior_variances()) > 16 * views.noise
+        is_live &= parts.views.norms() > 16 * views.noise
+        box = self._within_reach(views, box, parts, is_live)
+        targets = Targets(box, is_variance & is_live, start, rtol)
+        cold = Estimate(targets, start, np.zeros(views.A.m))
+        polish = _EXACT / 10 if views.fixed_diagonal is not None else rtol
+        first = cold if y is None else warm_started(cold, y)
+        iterate, status = stationary_point(first, self.call.monitor, polish)
+        with self.call.monitor.finishing():
+            model = iterate.point.model()
+            return Round(views, iterate, status, model, views.A.measure(model))
 
-    def _check_each(self) -> None:
-        """Find a view that is impossible alone, since it asks for less than must be kept."""
-        stated, views = self.call.constraints, self.inner.constraints
-        least, signs = self._update.min_share * views.initial, views.A.signs()
-        excess, is_stuck = least - views.box.clip(least), views.A.norms() == 0
-        is_wrong = views.box.hard.violation(least) > self.call.options.rtol / 2
-        for i in np.flatnonzero(is_wrong & (is_stuck | (signs * excess > 0)))[:1]:
-            asked, reached = stated.box.active(excess)[i], least[i] + views.offset[i]
-            if signs[i] * asked < 0:
+    def _parts(self, views: ConstraintSet, is_in: Array) -> tuple[Parts, Box]:
+        """What may move; and the bounds, without those on single assets that have to wait."""
+        prior, keeps_specific, share, bounds_assets = self._update
+        n, groups, box = self._model.specific.n, self._groups, views.box
+        moving = assets_in(views.A, n)[: 0 if keeps_specific else n]
+        rescaled = moving[: n if prior.assets else 0]
+        singled, counts = Singled.by(views.A, n), np.flatnonzero(is_in & box.is_bounded)
+        if prior.assets is None and not keeps_specific:
+            rescaled = np.unique(singled.narrow[counts].indices)
+            box = box.without(~is_in & (np.diff(singled.narrow.indptr) > 0))
+        if prior.specific and not keeps_specific:
+            groups = groups.linked(singled.pairs[counts].indices.reshape(-1, 2).T)
+            box = box.without(~is_in & (np.diff(singled.pairs.indptr) > 0))
+        self._require_memory(views.A, groups, is_rescaled=bool(rescaled.size))
+        blocks, floor = Blocks.of(self._model, groups, moving), log(max(share, NO_VARIANCE))
+        parts = Parts(blocks, views.A, rescaled, prior, floor, bounds_assets, keeps_specific)
+        return parts, box
+
+    def _within_reach(self, views: ConstraintSet, box: Box, parts: Parts, is_live: Array) -> Box:
+        """The bounds that the iteration can work on. A hard one that is impossible alone raises."""
+        share = self._update.min_share * (parts.bounds_assets | ~parts.sees_rescaled)
+        signs = views.A.signs()
+        least = np.where(is_live, share * (views.initial - parts.kept) + parts.kept, views.initial)
+        excess = least - box.clip(least)
+        is_wrong = box.hard.violation(least) > self.call.options.rtol / 2
+        for i in np.flatnonzero(is_wrong & (~is_live | (signs * excess > 0)))[:1]:
+            if signs[i] * (asked := box.active(excess)[i]) < 0:
                 raise ValueError(
-                    f"{stated.describe([i])} cannot be {asked:g}: a variance is never negative"
+                    f"{views.describe([i])} cannot be {asked:g}: a variance is never negative"
                 )
-            why = f"It cannot go beyond {reached:g}. {self._limits}"
-            if is_stuck[i]:
+            why = f"Its {'variance' if signs[i] > 0 else 'value'} cannot go beyond {least[i]:g}."
+            if not is_live[i]:
                 why = "Nothing that it depends on can move: what has no variance keeps none."
-                why += " keep_specific=True holds the rest." * self._update.keep_specific
-            raise Contradiction(np.array([i]), why)
+            raise Contradiction(np.array([i]), f"{why} {self._limits}".rstrip())
+        return box.without(~is_live)
 
     @property
     def _limits(self) -> str:
-        kept, share = self._update
-        limits = [f"min_share={share:g} keeps that much of every variance"] * (share > 0)
-        limits += ["keep_specific=True holds the specific risk"] * kept
-        return "; ".join(["The loadings are fixed", *limits]) + "."
+        prior, keeps_specific, share, _ = self._update
+        limits = [f"min_share={share:g} keeps that much of every variance."] * (share > 0)
+        limits += ["keep_specific=True holds the specific risk."] * keeps_specific
+        fixed = [f"{name}=0" for name, spread in vars(prior).items() if spread == 0]
+        return " ".join(limits + [f"The prior has {' and '.join(fixed)}."] * bool(fixed))
 
-    def plan(self, task: Task) -> Plan:
-        def run(monitor: Monitor) -> Outcome:
-            problem = task.problem
-            is_worth = problem.A.m <= SMALL or self.call.constraints.fixed_diagonal is not None
-            ascent = DualAscent(
-                Newton(), UpdateDual(problem), task.warm_start.y, polish=_POLISH * is_worth
-            )
-            outcome = drive(ascent, monitor)
-            if outcome.ray is None:
-                return outcome
-            return replace(
-                outcome, headline="No update of this model meets the views.", note=self._limits
-            )
+    def _require_memory(self, A: ConstraintMap, groups: Groups, *, is_rescaled: bool) -> None:
+        needed = _memory(self._model, A, groups, is_rescaled) + self.call.held
+        remedy = "Use fewer views, or raise max_memory."
+        require(needed, self.call.options.memory, "update_model", remedy)
 
-        return Plan(self.route, _REASON, self._memory, run)
+    # The audit and the message
 
-    def can_refute(self, outcome: Outcome) -> bool:
-        return True
-
-    def refutation(self, problem: Problem) -> Array | None:
-        return ray_of(UpdateDual(problem)) if problem.A.m <= SMALL // 4 else None
-
-    def audits(self, form: StandardForm, outcome: Outcome) -> Iterator[Audit]:
-        constraints = self.call.constraints
-        X = self._cones.updated(outcome.solution.correction)
-        draft = Draft(X, (), outcome.solution.correction, constraints.A.measure(X))
-        exact = constraints.fixed_diagonal
-        if exact is not None and np.allclose(X.of_assets.diagonal(), exact, rtol=_EXACT, atol=0):
+    def _answer(self, last: Round) -> Answer:
+        """The views are measured again, on the finished model."""
+        views, status, values = last.views, last.status, last.values
+        draft = Draft(last.model, (), Diag(np.zeros(views.A.n)), values)
+        exact = views.fixed_diagonal
+        if exact is not None and np.allclose(last.model.of_assets.diagonal(), exact, _EXACT, 0):
             draft = replace(draft, diagonal=exact)
-        changes = self._cones.changes_to(X)
-        yield UpdateAudit(
-            self.call, form, outcome, draft, changes=changes, share=self._update.min_share
+        give = np.where(
+            views.box.is_soft, values - views.box.active(last.y, views.box.clip(values)), 0.0
+        )
+        misses, evidence = views.box.violation(values - give), BY_FORM
+        if status is Status.CONVERGED and misses.max(initial=0.0) > self.call.options.rtol:
+            status, evidence = Status.UNVERIFIED, FAILED_AUDIT
+        if status is Status.CONVERGED:
+            message = "Converged on the model-update route, at a stationary point."
+        elif (blamed := self._contradictory(last)) is not None:
+            status, names = Status.INFEASIBLE, views.statement.blame(blamed)
+            message = f"No update of this model meets the views. These cannot hold in it: {names}."
+            message = " ".join(filter(None, [message, doubt_hint(self.call, blamed), self._limits]))
+        else:
+            message = self._unfinished(status, misses, views)
+        return Answer(
+            draft=draft,
+            status=status,
+            message=message,
+            method="gauss-newton",
+            route=self.route,
+            y=last.y,
+            give=give,
+            objective=last.iterate.point.objective,
+            evidence=evidence,
+            constraints=views,
+            notes=self._on_floor(last.iterate.point),
         )
 
+    def _contradictory(self, last: Round) -> Array | None:
+        if not self.call.monitor.gave_up(last.status):
+            return None
+        iterate = last.iterate
+        suspicion = np.abs(iterate.y) + np.abs(iterate.ascent)
+        try:
+            return contradictory(
+                iterate.point.parts, iterate.targets.stated, suspicion, self.call.options
+            )
+        except Halt:
+            return None
+
+    def _unfinished(self, status: Status, misses: Array, views: ConstraintSet) -> str:
+        sentences = [status.value]
+        if status is Status.STALLED:
+            sentences = [
+                "No update was found that meets the views, though there may be one. Loosen them, "
+                "or give some a confidence below 1.",
+                self._limits,
+            ]
+        if misses.max(initial=0.0) > self.call.options.rtol:
+            worst = views.describe([misses.argmax()])
+            sentences.append(f"The worst miss is a relative {misses.max():.1e}, in {worst}.")
+        return " ".join(filter(None, sentences))
+
+    def _on_floor(self, point: Logarithms) -> tuple[str, ...]:
+        """A sentence for the summary, if `min_share` binds."""
+        k, space = len(self._model.covariance), self.call.given.space
+        assets = point.parts.blocks.assets[np.flatnonzero(point.eigenvalue_binds)].indices
+        assets = np.union1d(assets, point.parts.rescaled[point.asset_binds])
+        names = ", ".join(space.name(i) for i in assets[:5])
+        names += f" and {assets.size - 5:,} more" * (assets.size > 5)
+        where = ["the level of all variances"] * point.level_binds
+        where += ["the factor covariance"] * bool(point.eigenvalue_binds[:k].any())
+        where += [f"the risk of {names}"] * bool(assets.size)
+        sentence = f"min_share={self._update.min_share:g} binds, on {'; '.join(where)}."
+        return (sentence,) if where else ()
+
     def result(self, answer: Answer) -> Result:
-        draft = answer.draft if isinstance(answer.draft.base, Joint) else Draft.unchanged(self.call)
+        draft = answer.draft
         assert isinstance(draft.base, Joint)
         return replace(answer, draft=replace(draft, base=draft.base.of_assets)).result(self.call)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class UpdateAudit(Audit):
-    """The floor and the distance are measured on the finished model, block by block."""
-
-    changes: list[tuple[Array, Array]]  # as `Cones.changes_to` gives them
-    share: float
-
-    def _cancels(self) -> str | None:
-        return None
-
-    def _clears_floor(self) -> bool:
-        least = self.share * (1 - self.call.options.rtol) - 1
-        return all(
-            np.all(stacked_eigh(stack)[0][:, 0] >= least - rounding)
-            for stack, rounding in self.changes
+def _without_rounding(covariance: Array) -> tuple[Array, tuple[str, ...]]:
+    """A singular factor covariance that was stored with few digits is PSD only to those."""
+    found = Roots.of(covariance[None])
+    if found.are_psd:
+        return covariance, ()
+    if (least := found.least[0]) < -_STORED:
+        raise ValueError(
+            "update_model needs a positive semidefinite factor covariance, and this one is "
+            "not. Build the model with nearest_psd(model.factor_covariance).X.toarray()."
         )
-
-    @cached_property
-    def objective(self) -> float:
-        return sum(float(np.vdot(stack, stack)) for stack, _ in self.changes) / 2
-
-    @cached_property
-    def _tolerance(self) -> float:
-        rounding = np.linalg.norm(flatten([rounding for _, rounding in self.changes]))
-        noise = rounding * (np.sqrt(2 * self.objective) + rounding)
-        return float(self.call.options.rtol * self.objective + noise)
-
-    @property
-    def bound(self) -> float:
-        return max(self._route_bound, 0.0)
+    caution = (
+        f"The factors' correlation matrix has an eigenvalue of {least:.1g}, as if it had been "
+        "rounded. Its negative eigenvalues are taken to be zero."
+    )
+    return found.roots[0] @ found.roots[0].T, (caution,) * bool(least < -_UNNOTICED)
 
 
-def _assets_in(A: ConstraintMap, n: int) -> Array:
-    """Those that some view involves."""
-    is_used = np.zeros(A.n, bool)
-    for part in A.parts:
-        if part.frame is None:
-            is_used[part.rows] = is_used[part.cols] = True
-        else:
-            is_used |= (part.frame != 0).sum(axis=1) > 0
-    return np.flatnonzero(is_used[:n])
-
-
-def _memory(model: Joint, A: ConstraintMap) -> float:
-    """Peak bytes."""
-    k = len(model.covariance)
+def _memory(model: Joint, A: ConstraintMap, groups: Groups, is_rescaled: bool) -> float:
+    """Peak bytes, as measured."""
+    n, k = model.loadings.shape
     terms = sum(np.minimum(np.diff(part.coefficients.indptr), k).sum() for part in A.parts)
-    stored = sum(part.rows.size if part.frame is None else part.frame.size for part in A.parts)
+    # A holding meets each asset in its group, and the loadings are copied if any is rescaled.
+    sizes = np.where(groups.sizes <= LARGEST_GROUP, groups.sizes, 1)[groups.label]
+    holdings = sum(
+        sizes[part.rows].sum() if part.frame is None else sizes @ (part.frame != 0).sum(axis=1)[:n]
+        for part in A.parts
+    )
+    of_views = terms * (64 * k + 24 * min(terms, NYSTROM_RANK))
     return float(
-        100 * (model.n + stored) + 200 * k**2 + terms * (64 * k + 24 * min(terms, NYSTROM_RANK))
+        100 * (sizes.sum() + holdings)
+        + 300 * k**2
+        + of_views
+        + 8 * model.loadings.size * is_rescaled
     )

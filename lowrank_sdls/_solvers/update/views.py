@@ -1,4 +1,4 @@
-"""The views of an update, as one linear map on its variables.
+"""The views of an update, as one linear map on the blocks' Ts.
 
 A book u enters the factor block as the vector RᵀLᵀu, and each specific block as its own few
 entries. After that, nothing depends on the number of assets but sparse sums.
@@ -11,12 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._constraints import ConstraintMap, Terms
-from ..._operators import Operator, Sparse
 from ..._support.batches import Batches, stacked_eigh
 from ..._support.linalg import chunks, dense, symmetrized
 from ..._support.memory import spare_entries
 from ..._support.types import Array, Matrix
-from .cones import Cones
+from .blocks import Blocks
+from .single_assets import exposures_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,14 +30,15 @@ class ViewMap(ConstraintMap):
     definite: Array  # the `signs` of the views as they were stated
 
     @classmethod
-    def on(cls, cones: Cones, stated: ConstraintMap) -> "ViewMap":
-        k, m, none = len(cones.model.covariance), stated.m, np.empty(0, int)
-        pieces = [piece for part in stated.parts for piece in _on_factors(part, cones)]
+    def on(cls, blocks: Blocks, stated: ConstraintMap, exposed: list[Terms]) -> "ViewMap":
+        """`exposed` are the parts of `stated`, or what `Exposures` makes of them."""
+        k, m, none = len(blocks.model.covariance), stated.m, np.empty(0, int)
+        pieces = [piece for part in exposed for piece in _on_factors(part, blocks)]
         common = Terms.join([Terms(k, np.empty((k, 0)), none, none, sp.csr_array((m, 0))), *pieces])
         common = replace(common, frame=dense(common.frame))
-        shape = m, cones.layout.positions()[0].size
-        specific = sum((_on_blocks(part, cones) for part in stated.parts), sp.csr_array(shape))
-        return cls(cones.origin.size, m, (), common, specific, cones.layout, stated.signs())
+        shape = m, blocks.layout.positions()[0].size
+        specific = sum((_on_blocks(part, blocks) for part in stated.parts), sp.csr_array(shape))
+        return cls(blocks.counts.size, m, (), common, specific, blocks.layout, stated.signs())
 
     def pushed(self, y: Array) -> tuple[Array, Array]:
         """A*(y): the factor block, and the flat specific blocks."""
@@ -51,18 +52,10 @@ class ViewMap(ConstraintMap):
             self.common.measure_views(vectors @ common, vectors) + self.specific @ flat
         )
 
-    def parted(self, operator: Operator) -> tuple[Array, Array]:
-        """A block-diagonal matrix, in those two parts."""
+    def of_flat(self, flat: Array) -> Array:
+        """The same, for one flat array that has the factor block first."""
         k = self.common.n
-        common = operator.entries(*np.indices((k, k)).reshape(2, -1)).reshape(k, k)
-        return common, operator.entries(*(k + index for index in self.layout.positions()))
-
-    def joined(self, common: Array, flat: Array) -> Operator:
-        specific = sp.csr_array((flat, self.layout.positions()), (self.n - len(common),) * 2)
-        return Sparse(sp.block_diag([sp.csr_array(common), specific], format="csr"))
-
-    def measure(self, operator: Operator) -> Array:
-        return self.values(*self.parted(operator))
+        return self.values(flat[: k**2].reshape(k, k), flat[k**2 :])
 
     def gram(self, y: Array) -> Array:
         return self.values(*self.pushed(y))
@@ -90,42 +83,42 @@ class ViewMap(ConstraintMap):
 
 def turned(views: Matrix, batches: Batches, turns: list[Array]) -> Matrix:
     """Rows of flat blocks, with each block B replaced by PᵀBP for its own P in `turns`."""
-    pieces, by_column = [sp.csr_array((views.shape[0], 0))], sp.csc_array(views)
+    pieces, by_row = [sp.csr_array((views.shape[0], 0))], sp.csr_array(views)
     for span, P in zip(batches.spans(), turns, strict=True):
         size = P.shape[1]
-        piece = by_column[:, span].tobsr((1, size**2))
+        piece = by_row[:, span].tobsr((1, size**2))
         own = P[piece.indices]
         piece.data = (own.mT @ piece.data.reshape(-1, size, size) @ own).reshape(piece.data.shape)
         pieces.append(piece.tocsr())
     return sp.hstack(pieces, format="csr")
 
 
-def _on_blocks(part: Terms, cones: Cones) -> Matrix:
-    n = cones.model.specific.n
-    left, right = (sp.csr_array(part.vectors(end))[:n] for end in (part.rows, part.cols))
-    rows, cols = cones.batches.positions()
+def _on_blocks(part: Terms, blocks: Blocks) -> Matrix:
+    n = blocks.model.specific.n
+    left = sp.csr_array(part.vectors(part.rows))[:n]
+    right = left if part.is_diagonal else sp.csr_array(part.vectors(part.cols))[:n]
+    rows, cols = blocks.batches.positions()
     entries = left[rows] * right[cols]
     if not part.is_diagonal:
         entries = (entries + left[cols] * right[rows]) / 2
-    roots = [each.forward for each in cones.roots]
-    small = turned(part.coefficients @ entries.T, cones.batches, roots)
-    if not cones.lengths.size:
+    roots = [each.roots for each in blocks.roots]
+    small = turned(part.coefficients @ entries.T, blocks.batches, roots)
+    if not blocks.large.shape[0]:
         return small
-    large = sp.diags_array(1 / cones.lengths) @ cones.scaled
-    large = large @ (left * (cones.model.specific.tosparse() @ right))
+    large = blocks.large @ (left * (blocks.model.specific.tosparse() @ right))
     return sp.hstack([small, part.coefficients @ large.T], format="csr")
 
 
-def _on_factors(part: Terms, cones: Cones) -> Iterator[Terms]:
+def _on_factors(part: Terms, blocks: Blocks) -> Iterator[Terms]:
     """A view of more than k terms, such as a trace, is summed up and written with k."""
-    k, root = len(cones.model.covariance), cones.common.forward[0]
+    k, root = len(blocks.model.covariance), blocks.common.roots[0]
 
     def seen(one: Terms, columns: Array) -> Array:
-        return np.asarray(root.T @ cones.model.exposures(one.vectors(columns)))
+        return np.asarray(root.T @ exposures_in(one, columns, blocks.model))
 
     is_long = np.diff(part.coefficients.indptr) > k
     short = replace(part, coefficients=sp.diags_array(1.0 * ~is_long) @ part.coefficients)
-    short = short.take(np.arange(part.m))
+    short = short.take(np.arange(part.m)).low_rank()
     yield replace(short, n=k, frame=seen(short, np.arange(short.width)))
     for i in np.flatnonzero(is_long):
         one, total = part.take(np.array([i])), np.zeros((k, k))
