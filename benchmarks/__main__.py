@@ -25,6 +25,7 @@ TABLES = {
     "spectra": spectra.table,
     "ratios": ratios.against_kernels,
     "updates": updates.table,
+    "forecasts": updates.forecast_table,
     "sparse": sparse.table,
     "kinship": sparse.kinship_table,
     "models": models.table,

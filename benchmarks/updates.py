@@ -1,4 +1,4 @@
-"""`update_model` on equity models of 116 factors."""
+"""`update_model` on equity models of 116 factors, and its forecasts of real stocks."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ import lowrank_sdls as sdls
 
 from .equity import capped_books, equity_model
 from .measure import eigh_seconds, isolated, megabytes, seconds, solved
+from .problems import REFERENCE
 
 
 def _single_names(n, count, rng):
@@ -46,3 +47,20 @@ def table():
     for name, (n, *_) in JOBS.items():
         steps, time, _, added = isolated(_run, name)
         yield name, f"{n:,}", steps, seconds(time), f"{time / unit:.2g}", megabytes(added)
+
+
+def forecast_table():
+    yield "confidence", "long books", "hedged books", "single names", "least volatility"
+    if not REFERENCE:
+        return
+    desk = REFERENCE.risk_desk
+    for confidence in (0, 0.2, 1):
+        losses = []
+        for fold in range(desk.FOLDS):
+            model, books, measured, future = desk.fold(fold)
+            views = sdls.Variance(books, equal=measured, confidence=confidence)
+            result = sdls.update_model(model, views)
+            assert result.success, result.message
+            losses.append(desk.losses(result.X, future, fold))
+        *of_books, least = np.mean(losses, axis=0)
+        yield confidence, *(f"{loss:.3f}" for loss in of_books), f"{least:.2%}"

@@ -16,11 +16,19 @@ def find():
     folder = Path(os.environ.get("SDLS_REFERENCE_DATA", Path(__file__).parents[2] / "shared"))
     if not (folder / "problems.py").exists():
         return None
-    spec = importlib.util.spec_from_file_location("reference_problems", folder / "problems.py")
-    problems = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(problems)
-    expected = json.loads((folder / "expected.json").read_text())
-    return SimpleNamespace(problems=problems, expected=expected, data=folder / "data")
+    return SimpleNamespace(
+        problems=_module(folder / "problems.py"),
+        risk_desk=_module(folder / "risk_desk.py"),
+        expected=json.loads((folder / "expected.json").read_text()),
+        data=folder / "data",
+    )
+
+
+def _module(path):
+    spec = importlib.util.spec_from_file_location(f"reference_{path.stem}", path)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
 
 
 def variance_arguments(problem):
