@@ -7,12 +7,18 @@ Start with `solve`. The names listed here are the whole public interface.
 
 from ._api.conic import ConicResult, project_conic
 from ._api.diagnose import Diagnosis, diagnose
+from ._api.results.certificate import Certificate
+from ._api.results.result import ConvergenceWarning, InputWarning, Result, load
 from ._api.shrink import ShrinkResult, shrink
 from ._api.solve import nearest_correlation, nearest_covariance, nearest_psd, solve
 from ._api.update import update_model
-from ._core.monitor import Status, Step
-from ._input.beta import Beta
-from ._input.constraints import (
+from ._dual.methods.bisection import Bisection
+from ._dual.methods.guarded_newton import GuardedNewton
+from ._dual.methods.projected_gradient import ProjectedGradient
+from ._dual.methods.quasi_newton import QuasiNewton
+from ._dual.monitor import Status, Step
+from ._inputs.beta import Beta
+from ._inputs.constraints import (
     Constraint,
     Covariance,
     Diagonal,
@@ -23,17 +29,11 @@ from ._input.constraints import (
     Variance,
     Volatility,
 )
-from ._input.correlation import Correlation
-from ._input.prior import Prior
-from ._matrices.adjusted import AdjustedMatrix
-from ._matrices.models import FactorModel, SampleCovariance
-from ._methods.bisection import Bisection
-from ._methods.guarded_newton import GuardedNewton
-from ._methods.projected_gradient import ProjectedGradient
-from ._methods.quasi_newton import QuasiNewton
-from ._reading.factor import Factor
-from ._results.certificate import Certificate
-from ._results.result import ConvergenceWarning, InputWarning, Result, load
+from ._inputs.correlation import Correlation
+from ._inputs.matrices.adjusted import AdjustedMatrix
+from ._inputs.matrices.models import FactorModel, SampleCovariance
+from ._inputs.prior import Prior
+from ._inputs.reading.factor import Factor
 from ._support.memory import ProblemTooLargeError
 
 __version__ = "0.1.0"

@@ -93,13 +93,15 @@ def test_imports_run_one_way():
             assert not used & set(LAYERS[rank:]), path
 
 
-def test_only_the_table_knows_the_solvers():
-    def owner(path):
-        """The solver's folder or file, if it is in one."""
-        top, *rest = path.relative_to(PACKAGE).parts
-        return rest[0] if top == "_solvers" and rest[0] != "table.py" else None
+def test_only_the_table_knows_the_engines():
+    shared = "table.py", "choose.py", "task.py", "negatives.py"
 
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "_solvers/table.py"}:
+    def owner(path):
+        """The engine's folder or file, if it is in one."""
+        top, *rest = path.relative_to(PACKAGE).parts
+        return rest[0] if top == "_engines" and rest[0] not in shared else None
+
+    for path in set((PACKAGE / "_engines").rglob("*.py")) - {PACKAGE / "_engines/table.py"}:
         assert set(map(owner, imports_of(path))) <= {None, owner(path)}, path
 
 

@@ -1,1 +1,1 @@
-"""The functions that callers call, and the job that carries one call through."""
+"""The functions that callers call, and the results that they return."""

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import aslinearoperator
 
-from .._constraints import Box
-from .._core.problem import MARGIN, Evaluation
-from .._methods.quasi_newton import QuasiNewton, bfgs_steps
-from .._reading.labels import is_operator
-from .._reading.scalars import in_range
-from .._reading.space import Space, numbers
-from .._results.result import ConvergenceWarning
+from .._dual.constraints import Box
+from .._dual.methods.quasi_newton import QuasiNewton, bfgs_steps
+from .._dual.problem import MARGIN, Evaluation
+from .._inputs.reading.labels import is_operator
+from .._inputs.reading.scalars import in_range
+from .._inputs.reading.space import Space, numbers
 from .._support.linalg import dense
 from .._support.types import EPS, Array
+from .results.result import ConvergenceWarning
 
 
 @dataclass(frozen=True, eq=False)

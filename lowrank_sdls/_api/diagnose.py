@@ -5,21 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from .._input.options import read_memory
+from .._engines.choose import choose
+from .._engines.negatives import Negatives, count_negatives
+from .._engines.task import Task
+from .._inputs.call import Call
+from .._inputs.options import read_memory
+from .._inputs.reading.labels import listed
 from .._operators import Diag, Operator
-from .._pipeline.call import Call
-from .._pipeline.negatives import count_negatives
-from .._pipeline.solver import Task
-from .._presolve.findings import Contradiction
-from .._reading.labels import listed
 from .._spectrum.basis import Basis
 from .._spectrum.block_lanczos import lanczos_steps_on
 from .._support.eigen import graded_eigh
 from .._support.limits import SMALL
 from .._support.memory import format_bytes, limited
 from .._support.types import EPS, Array
-from .conditioning import first_floor, with_floor
-from .job import read_call, solver_for
+from .._transforms import inverse_weights
+from .._transforms.kept_factors import on_sparse_part
+from .._transforms.max_condition import first_floor, with_floor
+from .._transforms.standard.findings import Contradiction
+from .._transforms.standard.form import standardize
+from .run import read_call
 from .solve import with_defaults
 
 _LANCZOS_STEPS, _LANCZOS_BYTES = 200, 1e9
@@ -93,18 +97,26 @@ def _diagnosis(call: Call) -> Diagnosis:
     if (held := call.constraints.held) is not None:  # plan for the correlations that G breaks
         broken = held.after(call.constraints.initial, call.options.rtol)
         call = replace(call, constraints=call.constraints.holding(broken))
-    solver = solver_for(call)
     if call.options.max_condition:
-        solver = solver_for(with_floor(call, first_floor(call)[0]))
+        call = with_floor(call, first_floor(call)[0])
     try:
-        task, plan = solver.preview()
+        task = standardize(on_sparse_part(call) if call.options.form.is_pattern else call).task
     except Contradiction as error:
         raise ValueError(f"{call.constraints.describe(error.indices)}: {error.why}") from None
-    n, structure = call.G.n, _structure(task.solver.inner.given.operator)
-    least, negatives, vectors = (_exactly if n <= SMALL else _roughly)(task.form.unprojected, task)
+    vars(task).update(negatives=Negatives(task.low_rank, thorough=True))
+    route: str | None
+    if call.options.inverse_weights:
+        route, reason = inverse_weights.ROUTE, inverse_weights.REASON
+        memory = inverse_weights.constraints_on_vectors(call)[2]
+    else:
+        plan = choose(task)
+        route, reason = (None, plan.refusal) if plan.refusal else (plan.route, plan.reason)
+        memory = plan.memory
+    n, structure = call.G.n, _structure(task.call.given.operator)
+    look = _exactly if n <= SMALL else _roughly
+    least, negatives, vectors = look(task.preparation.unprojected, task)
     is_definite = not negatives and least > task.problem.G.n**0.5 * task.problem.rounding
     variables = () if is_definite else _carriers(vectors, call)
-    route, reason = None if plan.refusal else plan.route, plan.refusal or plan.reason
     return Diagnosis(
         n,
         structure,
@@ -113,7 +125,7 @@ def _diagnosis(call: Call) -> Diagnosis:
         n <= SMALL,
         route,
         reason,
-        plan.memory + call.held,
+        memory + call.held,
         variables,
     )
 

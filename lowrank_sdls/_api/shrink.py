@@ -7,19 +7,19 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._core.monitor import Monitor, Status
-from .._input.input_matrix import read_input_matrix
-from .._input.misreading import misread
-from .._input.options import DEFAULT_RTOL, read_matrix, read_rng
-from .._matrices.adjusted import AdjustedMatrix
-from .._matrices.shrinking import NotDefinite, Pencil
+from .._dual.monitor import Monitor, Status
+from .._inputs.input_matrix import read_input_matrix
+from .._inputs.matrices.adjusted import AdjustedMatrix
+from .._inputs.matrices.shrinking import NotDefinite, Pencil
+from .._inputs.misreading import misread
+from .._inputs.options import DEFAULT_RTOL, read_matrix, read_rng
+from .._inputs.reading.scalars import in_range, one_of
+from .._inputs.reading.space import Space
 from .._operators import Dense, Diag, Operator, Sparse, add, is_zero, merged
 from .._operators.norms import frobenius
-from .._reading.scalars import in_range, one_of
-from .._reading.space import Space
-from .._results.result import ConvergenceWarning, InputWarning
 from .._support.caching import cached_property
 from .._support.limits import FORMABLE
+from .results.result import ConvergenceWarning, InputWarning
 
 
 @dataclass(frozen=True, eq=False, repr=False)

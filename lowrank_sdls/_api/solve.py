@@ -1,18 +1,14 @@
 """The functions that callers call."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
-from .._core.dual_ascent import Method
-from .._core.monitor import Step
-from .._input.constraint_set import as_list
-from .._input.constraints import AS_IN_G, Constraint, Diagonal, Fixed
-from .._input.options import read_memory
-from .._results.result import ConvergenceWarning, InputWarning, Result
-from .._support.memory import limited, require
-from .conditioning import solve_conditioned
-from .job import Unread, read_call, run, solver_for
+from .._dual.dual_ascent import Method
+from .._dual.monitor import Step
+from .._inputs.constraint_set import as_list
+from .._inputs.constraints import AS_IN_G, Constraint, Diagonal, Fixed
+from .results.result import Result
+from .run import carry_out
 
 
 def solve(
@@ -131,7 +127,6 @@ def solve(
     return _solve(G, constraints, {name: given[name] for name in _DEFAULTS})
 
 
-_NEGLIGIBLE = 5e6  # bytes, which planning may take to give a more helpful refusal
 _DEFAULTS: dict[str, Any] = dict(solve.__kwdefaults__ or {})
 
 
@@ -174,9 +169,8 @@ def nearest_correlation(G: Any, *, fixed: Any = None, **options: Any) -> Result:
            [0.1573, 0.7607, 1.    ]])
     """
     constraints = _with_diagonal(1.0, fixed, options)
-    return carry_out(
-        G, constraints, with_defaults(options) | {"is_correlation": True}, stacklevel=3
-    )
+    named = with_defaults(options) | {"is_correlation": True}
+    return carry_out(G, constraints, named, stacklevel=3)
 
 
 def nearest_covariance(G: Any, *, fixed: Any = None, **options: Any) -> Result:
@@ -200,23 +194,3 @@ def _with_diagonal(diagonal: Any, fixed: Any, options: dict[str, Any]) -> list[C
 
 def _solve(G: Any, constraints: Any, options: dict[str, Any]) -> Result:
     return carry_out(G, constraints, with_defaults(options), stacklevel=4)
-
-
-def carry_out(G: Any, constraints: Any, named: dict[str, Any], stacklevel: int) -> Result:
-    """Solve, with warnings that point at the caller's own line."""
-    named = named | {"max_memory": read_memory(named)}  # the default is read from files
-    try:
-        with limited(named["max_memory"]):
-            call = read_call(G, constraints, named)
-            if call.held > max(call.options.memory, _NEGLIGIBLE):  # before planning adds to it
-                remedy = "Use fewer constraints, or raise max_memory."
-                require(call.held, call.options.memory, "Any route for this problem", remedy)
-            solver = solver_for(call)
-            for caution in solver.cautions():
-                warnings.warn(caution, InputWarning, stacklevel=stacklevel)
-            result = solve_conditioned(call) if call.options.max_condition else run(solver)
-    except Unread as unread:
-        result = unread.result
-    if not result.success:
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=stacklevel)
-    return result

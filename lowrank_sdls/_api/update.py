@@ -3,15 +3,17 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from .._core.monitor import Step
-from .._input.constraints import Constraint
-from .._input.options import Update
-from .._input.prior import Prior
-from .._matrices.adjusted import AdjustedMatrix
-from .._matrices.models import FactorModel
-from .._reading.scalars import flag, in_range
-from .._results.result import Result
-from .solve import carry_out, with_defaults
+from .._dual.monitor import Step
+from .._inputs.constraints import Constraint
+from .._inputs.matrices.adjusted import AdjustedMatrix
+from .._inputs.matrices.models import FactorModel
+from .._inputs.options import Update
+from .._inputs.prior import Prior
+from .._inputs.reading.scalars import flag, in_range
+from .results.result import Result
+from .run import carry_out
+from .solve import with_defaults
+from .updating import updated, with_its_factors
 
 _USUAL, _USUAL_SHARE = Prior(), 0.01
 
@@ -83,7 +85,8 @@ def update_model(
     share = _USUAL_SHARE if min_share is None else float(min_share)
     update = Update(prior, flag(keep_specific, "keep_specific"), share, min_share is not None)
     named = {key: given.get(key, default) for key, default in with_defaults({}).items()}
-    return carry_out(_read_model(model), views, named | {"update": update}, stacklevel=3)
+    named["update"] = update
+    return carry_out(_read_model(model), views, named, 3, updated, with_its_factors)
 
 
 def _read_model(model: Any) -> FactorModel:

@@ -82,6 +82,11 @@ class Operator(ABC):
     def matmat(self, block: Array) -> Array:
         """The product with an n×k block, as a new array."""
 
+    @property
+    def is_implicit(self) -> bool:
+        """Whether a term stands for factors that are not written out, as they are too many."""
+        return any(term.is_implicit for term in self.terms() if term is not self)
+
     def entries(self, rows: Array, cols: Array) -> Array:
         wanted, position = np.unique(cols, return_inverse=True)
         out = np.empty(rows.size)

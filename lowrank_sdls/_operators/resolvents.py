@@ -82,6 +82,10 @@ class Resolvents(Operator):
     def _resolvents(self, d: Array) -> Array:
         return as_real(self._resolvent(d))
 
+    @property
+    def is_implicit(self) -> bool:
+        return True
+
     @own_threads()
     def matmat(self, block: Array) -> Array:
         out = np.empty((self.n, block.shape[1]))

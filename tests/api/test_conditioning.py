@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import lowrank_sdls as sdls
-from lowrank_sdls._api import conditioning
+from lowrank_sdls._engines import choose
 
 from ..input.test_views import model
 
@@ -44,12 +44,12 @@ def test_a_condition_number_that_the_variances_rule_out():
 
 
 def test_a_floor_that_exhausts_the_method_counts_as_too_high(monkeypatch):
-    run = conditioning.run
+    follow = choose._follow
 
-    def exhausted_at_first(job):
+    def exhausted_at_first(*given):
         monkeypatch.undo()
-        return replace(run(job), status=sdls.Status.MAX_ITERATIONS)
+        return replace(follow(*given), status=sdls.Status.MAX_ITERATIONS)
 
-    monkeypatch.setattr(conditioning, "run", exhausted_at_first)
+    monkeypatch.setattr(choose, "_follow", exhausted_at_first)
     result = sdls.nearest_correlation([[1, 1, 0], [1, 1, 1], [0, 1, 1]], max_condition=30)
     assert result.success and 29.9 < np.linalg.cond(result.X.toarray()) <= 30

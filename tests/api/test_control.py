@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import LinearOperator
 
 import lowrank_sdls as sdls
-from lowrank_sdls._core import quadratic_model as model
-from lowrank_sdls._core.monitor import Monitor
+from lowrank_sdls._dual import quadratic_model as model
+from lowrank_sdls._dual.monitor import Monitor
 
 
 def sparse_problem(n=1000, m=16, seed=0, drift=0.0):

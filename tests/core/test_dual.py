@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from lowrank_sdls._api.job import read_call, solver_for
+from lowrank_sdls._api.run import read_call
 from lowrank_sdls._api.solve import with_defaults
-from lowrank_sdls._core import hessian
-from lowrank_sdls._core.dense_dual import DenseDual
-from lowrank_sdls._core.warm_start import WarmStart
-from lowrank_sdls._methods.projected_gradient import lipschitz
+from lowrank_sdls._dual import hessian
+from lowrank_sdls._dual.dense_dual import DenseDual
+from lowrank_sdls._dual.methods.projected_gradient import lipschitz
+from lowrank_sdls._dual.warm_start import WarmStart
+from lowrank_sdls._engines.matrix_free.partial_dual import PartialDual
 from lowrank_sdls._operators import Dense
-from lowrank_sdls._solvers.matrix_free.partial_dual import PartialDual
+from lowrank_sdls._transforms.standard.form import standardize
 
 from ..problems.general import KINDS, random_case, symmetric
 
@@ -22,7 +23,7 @@ def job_for(kinds, n=12):
     case = random_case(
         3, n=n, form="dense", spectrum="indefinite", kinds=kinds, twist="none", plain=True
     )
-    return solver_for(read_call(case.G, case.constraints, with_defaults({}))), case.twin
+    return standardize(read_call(case.G, case.constraints, with_defaults({}))), case.twin
 
 
 @pytest.mark.parametrize("kinds", MIXES, ids="+".join)
@@ -45,7 +46,7 @@ def test_constraint_map_matches_its_matrices(kinds):
 @pytest.mark.parametrize("form", ["explicit", "positive side", "negative side", "partial"])
 @pytest.mark.parametrize("kinds", MIXES, ids="+".join)
 def test_gradient_and_hessian(kinds, form, monkeypatch):
-    problem = job_for(kinds, n=210 if form == "negative side" else 12)[0].prepare().problem
+    problem = job_for(kinds, n=210 if form == "negative side" else 12)[0].problem
     if form != "explicit":
         monkeypatch.setattr(hessian, "_MOST_CONSTRAINTS", 0)
     dual = DenseDual(problem)
@@ -59,6 +60,6 @@ def test_gradient_and_hessian(kinds, form, monkeypatch):
 
 @pytest.mark.parametrize("n", [6, 40])
 def test_lipschitz_constant_is_the_gram_matrix_norm(n):
-    problem = job_for(list(KINDS), n)[0].prepare().problem
+    problem = job_for(list(KINDS), n)[0].problem
     flat = np.array([problem.A.adjoint(unit).toarray().ravel() for unit in np.eye(problem.A.m)])
     assert lipschitz(problem) == pytest.approx(np.linalg.norm(flat, 2) ** 2, rel=1e-3)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import lowrank_sdls as sdls
 
-N = 500
+N = 1050  # up to 1,000, X is formed once to see that Cholesky accepts it
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import lowrank_sdls as sdls
-from lowrank_sdls._matrices import sparse_roots
+from lowrank_sdls._inputs.matrices import sparse_roots
 from lowrank_sdls._operators import Factored, Sparse
 from lowrank_sdls._spectrum import ldl
 

@@ -8,9 +8,8 @@ import pytest
 from scipy.sparse.linalg import aslinearoperator
 
 import lowrank_sdls as sdls
-from lowrank_sdls._api import conditioning
+from lowrank_sdls._engines import choose
 from lowrank_sdls._operators import Factored, add
-from lowrank_sdls._pipeline import remedies
 
 from ..problems.routes import band
 
@@ -29,7 +28,7 @@ def test_a_planted_negative_eigenvalue_is_caught(form, monkeypatch):
         "dense": band(n, 1.0, 0.45).toarray(),
     }[form]
     values, vectors = np.linalg.eigh(valid @ np.eye(n))
-    flaw, follow = Factored.weighted(vectors[:, :1], -0.5 - values[0]), remedies._follow
+    flaw, follow = Factored.weighted(vectors[:, :1], -0.5 - values[0]), choose._follow
 
     def planted(*arguments):
         outcome = follow(*arguments)
@@ -39,7 +38,7 @@ def test_a_planted_negative_eigenvalue_is_caught(form, monkeypatch):
         objective = (0.5 + values[0]) ** 2 / 2
         return replace(outcome, solution=solution, objective=objective, bound=objective)
 
-    monkeypatch.setattr(remedies, "_follow", planted)
+    monkeypatch.setattr(choose, "_follow", planted)
     result = sdls.nearest_psd(valid)
     assert result.status is sdls.Status.UNVERIFIED and "not PSD" in result.message
 
@@ -70,15 +69,16 @@ def test_a_condition_limit_that_is_met_moves_nothing(form, n):
 
 @pytest.mark.parametrize("failing", [{0}, {1}, set(range(50))])
 def test_a_failed_inner_solve_is_no_ceiling_on_the_floor(failing, monkeypatch):
-    run, calls = conditioning.run, iter(range(50))
+    follow = choose._follow
 
-    def flaky(solver):
-        result = run(solver)
-        return replace(result, status=sdls.Status.STALLED) if next(calls) in failing else result
+    def flaky(plan, task, monitor):
+        place = floors.setdefault(task.options.floor.diagonal()[0], len(floors))
+        outcome = follow(plan, task, monitor)
+        return replace(outcome, status=sdls.Status.STALLED) if place in failing else outcome
 
-    G = np.array([[1.0, 0.9, 0.2], [0.9, 1.0, -0.8], [0.2, -0.8, 1.0]])
+    G, floors = np.array([[1.0, 0.9, 0.2], [0.9, 1.0, -0.8], [0.2, -0.8, 1.0]]), {}
     right = sdls.nearest_correlation(G, max_condition=50)
-    monkeypatch.setattr(conditioning, "run", flaky)
+    monkeypatch.setattr(choose, "_follow", flaky)
     result = sdls.nearest_correlation(G, max_condition=50)
     assert result.success == (len(failing) == 1) and "constraints allow" not in result.message
     assert not result.success or result.distance == pytest.approx(right.distance, rel=1e-3)

@@ -15,11 +15,11 @@ import threadpoolctl
 from scipy.sparse.linalg import aslinearoperator
 
 import lowrank_sdls as sdls
-from lowrank_sdls._core.monitor import Monitor
+from lowrank_sdls._dual.monitor import Monitor
 from lowrank_sdls._operators import Operator
-from lowrank_sdls._pipeline import audit
 from lowrank_sdls._spectrum import ldl
 from lowrank_sdls._support import fill, memory, threads
+from lowrank_sdls._transforms.audit import promises as audit
 
 from ..problems.routes import ROUTES, band, problem_for
 

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import lowrank_sdls as sdls
-from lowrank_sdls._input import constraint_set
+from lowrank_sdls._inputs import constraint_set
 from lowrank_sdls._support import fill
 
 

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lowrank_sdls as sdls
-from lowrank_sdls._pipeline import draft
 from lowrank_sdls._support.eigen import graded_eigh
+from lowrank_sdls._transforms.audit import draft
 
 from ..problems.general import black_box, symmetric
 

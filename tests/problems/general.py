@@ -14,10 +14,10 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 import lowrank_sdls as sdls
-from lowrank_sdls._api import job
+from lowrank_sdls._engines import task as base
+from lowrank_sdls._engines.pattern import engine as pattern_route
 from lowrank_sdls._operators import sparse_rows
-from lowrank_sdls._pipeline import solver as base
-from lowrank_sdls._solvers.pattern import solver as pattern_route
+from lowrank_sdls._transforms.standard import form as standard_form
 
 from ..reference import Twin, broken_at_own_scale, broken_promises
 from ..reference_methods import broken_methods
@@ -146,11 +146,10 @@ def random_bounds(rng, values):
 @contextmanager
 def structured_route_first():
     """Make that route take whatever it can, however small."""
-    routes = tuple(
-        route for route in job.TABLE.routes if route.name in ("diagonal-plus-low-rank", "dense")
-    )
+    rivals = "scalar-plus-low-rank", "components", "subspace", "partial"
+    engines = [engine for engine in standard_form.ENGINES if engine.name not in rivals]
     with (
-        mock.patch.object(job, "TABLE", job.TABLE._replace(routes=routes)),
+        mock.patch.object(standard_form, "ENGINES", engines),
         mock.patch.object(base, "SMALL", 0),
         mock.patch.object(base.Task, "dense_seconds", np.inf),
     ):

@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 
 import lowrank_sdls as sdls
-from lowrank_sdls._matrices import matrix
+from lowrank_sdls._engines.matrix_free import cluster, count, lifts
+from lowrank_sdls._inputs.matrices import matrix
 from lowrank_sdls._operators import explicit, strips
-from lowrank_sdls._solvers.matrix_free import cluster, count, lifts
 from lowrank_sdls._spectrum import check, inertia, ritz
 from lowrank_sdls._support import fill
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import lowrank_sdls as sdls
-from lowrank_sdls._solvers.entry_weights import completion
+from lowrank_sdls._engines.entry_weights import completion
 
 CHAIN = np.array([[1, 0.9, np.nan], [0.9, 1, 0.8], [np.nan, 0.8, 1]])
 

@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import lowrank_sdls as sdls
-from lowrank_sdls._methods import one_constraint
-from lowrank_sdls._solvers import dense
-from lowrank_sdls._solvers.matrix_free import route
-from lowrank_sdls._solvers.matrix_free.count import CountCheck
+from lowrank_sdls._dual.methods import one_constraint
+from lowrank_sdls._engines import dense
+from lowrank_sdls._engines.matrix_free import engine as route
+from lowrank_sdls._engines.matrix_free.count import CountCheck
 from lowrank_sdls._spectrum.evidence import Evidence, Verdict
 
 from ..problems.general import verdict

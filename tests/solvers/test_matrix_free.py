@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_limits
 
 import lowrank_sdls as sdls
+from lowrank_sdls._engines.matrix_free import cluster
 from lowrank_sdls._operators import Diag, Factored, Sparse, add
-from lowrank_sdls._solvers.matrix_free import cluster
 from lowrank_sdls._spectrum.basis import Basis
 from lowrank_sdls._spectrum.check import Budget, check_psd
 from lowrank_sdls._spectrum.krylov import conjugate_gradients

@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
 
 import lowrank_sdls as sdls
+from lowrank_sdls._engines.models.factors import lower_bounds as bounds
+from lowrank_sdls._engines.models.loadings import newton_system
 from lowrank_sdls._operators import Dense
-from lowrank_sdls._solvers.models.factors import lower_bounds as bounds
-from lowrank_sdls._solvers.models.loadings import newton_system
 
 from ..problems.forms import KEYWORDS, KINDS, LOADINGS, form_case
 from ..problems.general import black_box, verdict

@@ -11,11 +11,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_limits
 
 import lowrank_sdls as sdls
-from lowrank_sdls._solvers.pattern import cone, panels
-from lowrank_sdls._solvers.pattern import iteration as solver
-from lowrank_sdls._solvers.pattern import panel_kernels as kernel
-from lowrank_sdls._solvers.pattern import solver as pattern_route
-from lowrank_sdls._solvers.pattern.triangle import Triangle
+from lowrank_sdls._engines.pattern import cone, panels
+from lowrank_sdls._engines.pattern import engine as pattern_route
+from lowrank_sdls._engines.pattern import iteration as solver
+from lowrank_sdls._engines.pattern import panel_kernels as kernel
+from lowrank_sdls._engines.pattern.triangle import Triangle
 from lowrank_sdls._support.threads import own_threads
 
 from ..problems.everyday_use import correlations
@@ -306,7 +306,7 @@ def test_it_is_recommended_only_where_it_works(caplog):
     assert sdls.nearest_psd(G, max_memory=1e8, keep_pattern=True).success
     assert "keep_pattern" not in sdls.diagnose(G, floor=G / 9, max_memory=1e8).reason
     with (
-        mock.patch("lowrank_sdls._solvers.dense.solve_densely", side_effect=KeyboardInterrupt),
+        mock.patch("lowrank_sdls._engines.dense.solve_densely", side_effect=KeyboardInterrupt),
         caplog.at_level(logging.WARNING, "lowrank_sdls"),
         pytest.raises(KeyboardInterrupt),
     ):

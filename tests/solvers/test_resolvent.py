@@ -11,15 +11,17 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lowrank_sdls as sdls
-from lowrank_sdls._api.job import read_call, solver_for
+from lowrank_sdls._api.run import read_call
 from lowrank_sdls._api.solve import with_defaults
-from lowrank_sdls._core.dense_dual import DenseDual
+from lowrank_sdls._dual.dense_dual import DenseDual
+from lowrank_sdls._engines import negatives
+from lowrank_sdls._engines.resolvent.dual import ResolventDual
 from lowrank_sdls._operators.bins import Bins
 from lowrank_sdls._operators.sparse_rows import SparseRows, has_sparse_rows
-from lowrank_sdls._pipeline import audit, negatives
-from lowrank_sdls._solvers.resolvent.dual import ResolventDual
 from lowrank_sdls._spectrum.contour import contour
 from lowrank_sdls._support.threads import own_threads
+from lowrank_sdls._transforms.audit import promises as audit
+from lowrank_sdls._transforms.standard.form import standardize
 
 from ..problems.general import large_case, structured_route_first, verdict
 from ..problems.mixed import model_case
@@ -106,8 +108,8 @@ def kinds_of_constraint():
 @pytest.mark.parametrize("mu", [1e-3, 1e-10])
 @pytest.mark.parametrize("kind", ["vectors", "diagonal", "all"])
 def test_the_dual_matches_its_dense_twin(kind, mu):
-    job = solver_for(read_call(stressed(120)[0], kinds_of_constraint()[kind], with_defaults({})))
-    problem = job.prepare().problem
+    job = standardize(read_call(stressed(120)[0], kinds_of_constraint()[kind], with_defaults({})))
+    problem = job.problem
     y, h = np.random.default_rng(1).normal(0, 1, (2, problem.A.m))
     dual, dense = ResolventDual(problem, problem.G.split()), DenseDual(problem)
     dual.aim(mu)

@@ -11,9 +11,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lowrank_sdls as sdls
-from lowrank_sdls._api import job
-from lowrank_sdls._pipeline import negatives
-from lowrank_sdls._solvers import dense
+from lowrank_sdls._engines import dense, negatives
+from lowrank_sdls._transforms.standard import form as standard_form
 
 from ..problems.general import black_box, symmetric, with_spectrum
 
@@ -74,13 +73,13 @@ def test_a_large_negative_part_falls_back_to_dense(monkeypatch):
     assert result.distance == pytest.approx(np.linalg.norm(np.linalg.eigvalsh(G).clip(max=0)))
 
 
-def test_a_route_is_one_value_in_the_table(monkeypatch):
+def test_an_engine_is_one_value_in_the_table(monkeypatch):
     """The example in docs/code.md, which `solve` and `diagnose` must both follow."""
     page = (Path(__file__).parents[2] / "docs/code.md").read_text("utf-8")
-    names = {"__package__": "lowrank_sdls._solvers", "__name__": "lowrank_sdls._solvers.diagonal"}
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
-    routes = names["DiagonalRoute"](), *job.TABLE.routes
-    monkeypatch.setattr(job, "TABLE", job.TABLE._replace(routes=routes))
+    names = {"__package__": "lowrank_sdls._engines", "__name__": "lowrank_sdls._engines.diagonal"}
+    exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[-1], names)
+    engines = [names["DiagonalEngine"](), *standard_form.ENGINES]
+    monkeypatch.setattr(standard_form, "ENGINES", engines)
     G = sp.diags_array(np.linspace(-1, 1, 501))
     result, found = sdls.nearest_psd(G), sdls.diagnose(G)
     assert result.route == found.route == "diagonal" and found.reason in result.message

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lowrank_sdls as sdls
-from lowrank_sdls._solvers.update.blocks import Blocks
+from lowrank_sdls._engines.update.blocks import Blocks
 
 from ..problems.general import verdict
 from ..problems.updates import TRAITS, update_case

@@ -1,0 +1,75 @@
+"""Choosing the engine that will be quickest, and running it or, if it gives up, the next."""
+
+import logging
+from dataclasses import replace
+from typing import NamedTuple
+
+from .._dual.driver import Outcome
+from .._dual.infeasibility import proves
+from .._dual.methods.dense_solves import low_rank_contradiction
+from .._dual.monitor import Monitor, Status
+from .._dual.warm_start import WarmStart
+from .._support.memory import ProblemTooLargeError
+from .task import Plan, Task
+
+logger = logging.getLogger("lowrank_sdls")
+
+_QUICK = 1.0  # seconds; a plan that is sure to take less is not worth comparing
+
+
+class Run(NamedTuple):
+    """An outcome, and the plan that it came from."""
+
+    plan: Plan
+    outcome: Outcome
+
+
+def choose(task: Task) -> Plan:
+    """The quickest plan that fits in memory, which is told what the next best would take.
+
+    Its `reason` says why. If none fits, this is the one that comes nearest, with its `refusal`.
+    """
+    plans: list[Plan] = []
+    for plan in filter(None, (engine.plan(task) for engine in task.engines)):
+        is_quick = plan.seconds < _QUICK and plan.refusal is None and plan.against is None
+        if plan.is_settled or (is_quick and not plans):
+            return plan
+        plans.append(plan)
+    fitting = [plan for plan in plans if plan.refusal is None]
+    if not fitting:
+        return min(plans, key=lambda plan: plan.memory)
+    best, *others = sorted(fitting, key=lambda plan: plan.seconds)
+    return replace(best, run=best.against(others[0].seconds)) if others and best.against else best
+
+
+def run_engines(task: Task, monitor: Monitor, plan: Plan | None = None) -> Run:
+    """An engine that fails from a warm start tries a cold one, before it hands over."""
+    while True:
+        outcome = _follow(plan := plan or choose(task), task, monitor)
+        if outcome.gave_up(monitor) and task.warm_start.y is not None:
+            task = replace(task, warm_start=WarmStart())
+        elif outcome.setback:
+            task = task.after(plan.route, outcome.setback, outcome.warm_start)
+        elif outcome.refusal:
+            raise ProblemTooLargeError(outcome.refusal)
+        else:
+            return Run(plan, outcome)
+        plan = None
+
+
+def _follow(plan: Plan, task: Task, monitor: Monitor) -> Outcome:
+    if plan.refusal is not None:
+        raise ProblemTooLargeError(plan.refusal)
+    logger.info("Taking the %s route: %s.", plan.route, plan.reason)
+    problem, method = task.problem, task.options.method
+    is_first_order = method is not None and method.spectrum == "negative"
+    if method and is_first_order and (ray := low_rank_contradiction(problem)) is not None:
+        return Outcome.unsolved(problem, Status.INFEASIBLE, method.name, ray)
+    outcome = plan.run(monitor)
+    # An engine's proof, found on combinations of the variables, does not know each one's own scale.
+    is_in_doubt = not task.options.has_own_engine and problem.sizes is not None
+    if outcome.ray is None or not is_in_doubt or proves(problem, outcome.ray):
+        return outcome
+    has_next = task.dense_can_take_over and plan.route != task.engines[-1].name
+    setback = "rounding made the constraints look contradictory" if has_next else ""
+    return replace(outcome, status=Status.STALLED, ray=None, setback=setback)

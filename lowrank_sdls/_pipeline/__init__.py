@@ -1,1 +1,0 @@
-"""The steps that every solver goes through, from a checked call to an audited answer."""

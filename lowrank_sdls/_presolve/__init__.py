@@ -1,1 +1,0 @@
-"""From the caller's problem to the standard form that the routes solve."""

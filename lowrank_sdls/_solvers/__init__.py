@@ -1,1 +1,0 @@
-"""One folder or file for each solver. Only `table.py` knows of them all."""

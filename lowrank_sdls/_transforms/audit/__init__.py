@@ -1,0 +1,1 @@
+"""Writing X down in the caller's variables, and measuring each promise on it."""
