@@ -89,7 +89,6 @@ def read_call(
         diagonal=diagonal,
         given=given,
         options=options,
-        as_vectors=options.form.is_model,
     )
     in_time = checking(None if options.form.is_pattern else monitor.halt_if_late)
     try:  # an operator's entries take products, and so does an operator in a constraint

@@ -36,7 +36,7 @@ class Preparation(NamedTuple):
     """What the standard form made of G, for the engines whose X keeps a structure."""
 
     floor: Operator  # that was taken off it
-    sizes: Array  # of the variables, in the caller's units
+    sizes: Array  # of the variables, once weighted
     unprojected: Operator  # W^½ (G − floor) W^½
     face: Face | None  # onto which that was projected
     null_vectors: Matrix  # that the constraints force on X, and that are left to the engine

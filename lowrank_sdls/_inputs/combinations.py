@@ -24,15 +24,15 @@ def check_combination(call: Call) -> None:
     if options.inverse_weights and (options.max_condition or form.keyword):
         other = "max_condition" if options.max_condition else form
         raise ValueError(
-            f"weights='inverse' does not go with {other}. For a factor model, "
-            "update_model(model, views) spreads a shock in the same way and returns a proper "
-            "model. Otherwise pass weights=1/variances."
+            f"weights='inverse' does not go with {other}, which would need the inverse of G. For a "
+            "factor model, update_model(model, views) spreads a shock in the same way and returns "
+            "a proper model. Otherwise pass weights=1/variances."
         )
     if form.is_pattern and (why := pattern_objection(given, options)):
         raise ValueError(why)
     if form.is_pattern and options.entry_weights is not None:
         _require_held_variances(constraints, options.entry_weights)
-    if form.is_model and (why := _model_objection(given, constraints, options)):
+    if form.is_model and (why := _model_objection(given, options)):
         raise ValueError(f"{form} {why}")
     if given.missing is not None:
         _check_missing(given.missing, constraints, options)
@@ -105,28 +105,29 @@ def _require_held_variances(constraints: ConstraintSet, H: Matrix) -> None:
         )
 
 
-def _model_objection(
-    given: InputMatrix, constraints: ConstraintSet, options: Options
-) -> str | None:
+def _model_objection(given: InputMatrix, options: Options) -> str | None:
+    has_specific = options.form.keyword != "rank"
     if options.entry_weights is not None:
-        return "does not take entry_weights. It takes a vector as weights."
-    if options.weighting is not None and not sp.issparse(options.weighting.root):
-        return "takes a vector as weights, not a matrix"
-    if not isinstance(options.floor, Diag):
-        return "takes a scalar or vector as floor, not a matrix"
-    if (least := options.floor.values.min()) < 0:
-        return f"needs a floor that is not negative, and this one has {least:g}"
+        return (
+            "does not take entry_weights: its method works with products of G, and this norm needs "
+            "each entry. It takes a vector as weights."
+        )
+    if has_specific and options.weighting is not None and not sp.issparse(options.weighting.root):
+        return (
+            "takes a vector as weights, not a matrix, under which the specific variances would no "
+            "longer be a diagonal. rank takes one."
+        )
+    if has_specific and not isinstance(options.floor, Diag):
+        return (
+            "takes a scalar or vector as floor, not a matrix, since the floor is on its specific "
+            "variances. rank takes one."
+        )
+    if (least := options.floor.diagonal().min()) < 0:
+        return f"needs a floor that is not negative, as it is a variance; this one has {least:g}"
     if options.eigensolver != "auto":
         return "needs no eigensolver; leave eigensolver='auto'"
     if given.skew is not None:
         return "gives a symmetric model, which cannot keep a skew part. Pass asymmetry='average'."
-    if (part := constraints.A.on_entries) is not None and not part.is_diagonal:
-        wrong = np.flatnonzero(abs(part.coefficients) @ (1.0 * (part.rows != part.cols)))
-        return (
-            "takes no Entries, Linear or fixed off the diagonal, as in "
-            f"{constraints.describe(wrong, 3)}. Write a few such entries as the Covariance of unit "
-            "vectors."
-        )
     has_loadings = any(
         isinstance(term, Factored) and not sp.issparse(term.core) for term in given.base.terms()
     )

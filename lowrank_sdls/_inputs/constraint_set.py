@@ -150,11 +150,9 @@ def read_constraints(
     diagonal: Array,
     given: InputMatrix,
     options: Options,
-    *,
-    as_vectors: bool,
 ) -> ConstraintSet:
-    """`diagonal` is G's, or an estimate of it. `as_vectors` is for `Correlation._pairs`."""
-    statement, parts, asked = _written(as_list(constraints), given, as_vectors=as_vectors)
+    """`diagonal` is G's, or an estimate of it."""
+    statement, parts, asked = _written(as_list(constraints), given)
     A = ConstraintMap.stack(G.n, parts)
     A = replace(A, parts=tuple(part.deduplicated() for part in A.parts))
     measured = (_measure(part, G, diagonal) for part in A.parts)
@@ -223,7 +221,7 @@ def _with_correlations(stated: ConstraintSet, given: Array, is_free: Array) -> C
 
 
 def _written(
-    constraints: list[Constraint], given: InputMatrix, *, as_vectors: bool
+    constraints: list[Constraint], given: InputMatrix
 ) -> tuple[Statement, list[ConstraintMap], Array]:
     """Last come six rows: the lower and upper bounds, which are NaN to keep G's value; whether they
     are relative; what a skew part adds to the value; the softness; and whether it is a variance
@@ -236,7 +234,7 @@ def _written(
         kind, first = type(constraint).__name__, sum(part.shape[1] for part in asked)
         name = f"{constraint.name or f'constraints[{k}]'} ({kind})"
         if isinstance(constraint, Correlation):
-            pairs = constraint._pairs(space, name, as_vectors=as_vectors)
+            pairs = constraint._pairs(space, name)
             held.append((k, first, pairs))
             written = pairs.covariances
         else:

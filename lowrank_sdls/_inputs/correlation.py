@@ -63,10 +63,10 @@ class Correlation(Constraint):
     hold_variances: bool = field(default=True, kw_only=True)
 
     def _write(self, space: Space, name: str) -> Written:
-        return self._pairs(space, name, as_vectors=True).covariances
+        return self._pairs(space, name).covariances
 
-    def _pairs(self, space: Space, name: str, *, as_vectors: bool) -> Pairs:
-        """Pairs of assets are entries of X, or with `as_vectors` pairs of unit vectors."""
+    def _pairs(self, space: Space, name: str) -> Pairs:
+        """Pairs of assets are entries of X."""
         left = _side(self.left, space, f"{name}: left")
         partner = self.right
         if left.assets is not None and _names_assets(partner, space, f"{name}: right"):
@@ -82,11 +82,7 @@ class Correlation(Constraint):
             written, ends = on_entries(space, *places), ends.reshape(2, -1)
             if is_pandas(self.left) and len(self.left) == rows.size:
                 written = written._replace(names=self.left.index)
-            own = on_entries(Space(space.n), used, used)
-            if as_vectors:
-                written = written._replace(terms=written.terms.low_rank())
-                own = own if self.hold_variances else own._replace(terms=own.terms.low_rank())
-            return Pairs(written, own, ends)
+            return Pairs(written, on_entries(Space(space.n), used, used), ends)
         frame = side_by_side([left.vectors, right.vectors])
         ends = np.array([rows, width + cols])
         sides = sorted((left, right), key=lambda side: side.assets is not None)

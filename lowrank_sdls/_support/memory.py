@@ -1,18 +1,15 @@
 """How much memory a solve may use, and the refusal when that is too little."""
 
-import ctypes
 import math
-import os
-import subprocess
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from itertools import product
 from pathlib import Path, PurePosixPath
 
+import psutil
+
 _limit: ContextVar[float] = ContextVar("limit", default=math.inf)
-_UNKNOWN_MACHINE = 8 * 2**30
 _LIMIT_FILES = {"cgroup2": ("memory.max", "memory.high"), "cgroup": ("memory.limit_in_bytes",)}
 
 
@@ -26,36 +23,19 @@ def default_limit() -> int:
     The total is used rather than what is free, so that the route taken, and with it the
     answer, does not depend on what else happens to be running.
     """
-    return min([_physical_memory(), *cgroup_limits(Path("/")), *_address_space()]) * 4 // 5
+    physical: int = psutil.virtual_memory().total
+    return min([physical, *cgroup_limits(Path("/")), *_address_space()]) * 4 // 5
 
 
 def _address_space() -> Iterator[int]:
-    """What `ulimit -v` and `-d` leave. Libraries and threads have reserved a good part already."""
-    with suppress(ImportError):
-        import resource
-
-        for kind, field in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
-            if (limit := resource.getrlimit(kind)[0]) > 0:
-                pages = 0
-                with suppress(OSError):
-                    pages = int(Path("/proc/self/statm").read_text().split()[field])
-                yield max(limit - pages * resource.getpagesize(), limit // 10)
-
-
-def _physical_memory() -> int:
-    with suppress(AttributeError, OSError, ValueError):
-        if (total := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")) > 0:
-            return total
-    with suppress(AttributeError, OSError, ValueError, subprocess.SubprocessError):
-        if sys.platform == "darwin":
-            return int(subprocess.check_output(["/usr/sbin/sysctl", "-n", "hw.memsize"]))
-        # Windows' MEMORYSTATUSEX: its own length and a percentage, then the physical total.
-        status = (ctypes.c_uint64 * 8)(64)
-        if vars(ctypes).get("windll") and vars(ctypes)["windll"].kernel32.GlobalMemoryStatusEx(
-            status
-        ):
-            return int(status[1])
-    return _UNKNOWN_MACHINE
+    """What `ulimit -v` and `-d` leave on Linux. Libraries have reserved a good part already."""
+    if not psutil.LINUX:
+        return
+    process = psutil.Process()
+    used = process.memory_info()
+    for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+        if (limit := process.rlimit(kind)[0]) > 0:
+            yield max(limit - taken, limit // 10)
 
 
 def cgroup_limits(root: Path) -> Iterator[int]:

@@ -90,6 +90,12 @@ def form_case(seed, *, keyword=None, n=None, loadings=None, twist=None, kinds=No
         twin["floor"] = 0.05 * (deviations**2 if rng.random() < 0.5 else deviations.min() ** 2)
     if drawn(0.3):
         twin["weights"] = rng.uniform(0.5, 2, n) / deviations**2
+    if keyword == "rank" and not plain and seed % 4 == 1:
+        roots = np.eye(n) + np.random.default_rng(seed).standard_normal((2, n, n)) / n**0.5 / 3
+        low, weights = roots @ roots.mT
+        units = np.outer(deviations, deviations)
+        twin |= {"floor": 0.05 * low * units} if seed % 16 < 13 else {}
+        twin |= {"weights": weights / units} if seed % 16 > 1 and not orders else {}
     options, twin = options | twin, Twin(G, np.empty((0, n, n)), [], [], **twin)
     hidden = twin.floor + Y @ Y.T + np.diag(specific)
     constraints, rows = [], [(twin.A, twin.lower, twin.upper)]
@@ -114,6 +120,8 @@ def form_case(seed, *, keyword=None, n=None, loadings=None, twist=None, kinds=No
         pair = eye[:, :1], eye[:, -1:]
         append(lambda **b: sdls.Covariance(*pair, **b), outer(*pair), "fixed")
     kinds = rng.choice(KINDS, rng.integers(4)) if kinds is None else kinds
+    if not plain and seed % 5 == 3:
+        kinds = [*kinds, ("Entries", "Linear")[seed % 2]]
     for kind in kinds:
         append(*random_constraint(rng, n, kind, twist, deviations / unit**0.5))
     if twist == "hedge":
@@ -139,9 +147,15 @@ class FormCase(Case):
 
     def broken(self, result):
         """What a result that claims success gets wrong, as a list of sentences."""
-        twin, model, X = self.twin, result.X.to_factor_model(), result.X.toarray()
-        L, F, d = model.loadings, model.factor_covariance, model.specific_variance
-        scale, floor, proof = np.sqrt(twin.sizes(X)), np.diag(twin.floor), result.certificate
+        twin, X, proof = self.twin, result.X.toarray(), result.certificate
+        scale, floor = np.sqrt(twin.sizes(X)), np.diag(twin.floor)
+        if np.any(links := twin.floor - np.diag(floor)):  # X − floor must have the rank
+            values, vectors = np.linalg.eigh((X - twin.floor) / scale / scale[:, None])
+            L = (scale[:, None] * vectors * np.sqrt(values.clip(0)))[:, -self.options["rank"] :]
+            F, d = np.eye(L.shape[1]), floor
+        else:
+            model = result.X.to_factor_model()
+            L, F, d = model.loadings, model.factor_covariance, model.specific_variance
         values = twin.values(X)
         nearest = np.clip(values, twin.lower, twin.upper)
         natural = np.einsum("kij,i,j->k", np.abs(twin.A), scale, scale)
@@ -150,7 +164,7 @@ class FormCase(Case):
         slack = 1e-6 * objective + 1e-14 * size**2
         checks = {
             "X is not the model": np.abs(
-                (L @ F @ L.T + np.diag(d) - X) / scale / scale[:, None]
+                (L @ F @ L.T + np.diag(d) + links - X) / scale / scale[:, None]
             ).max()
             < 1e-10,
             "F is not PSD": np.linalg.eigvalsh(F)[0] >= -1e-13 * np.abs(F).max(),

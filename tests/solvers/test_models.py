@@ -215,10 +215,7 @@ def test_a_run_that_is_cut_short_says_so(form, limit):
     [
         ({"keep_pattern": True}, "each name a form"),
         ({"entry_weights": np.ones((9, 9))}, "does not take entry_weights"),
-        ({"weights": np.eye(9) + 0.1}, "vector as weights"),
-        ({"floor": np.full((9, 9), 0.01)}, "scalar or vector as floor"),
         ({"floor": -0.1}, "not negative"),
-        ({"fixed": np.eye(9, k=1)}, r"off the diagonal, as in constraints\[1\] Fixed X\[0, 1\]"),
         ({"method": "newton"}, "method of its own"),
         ({"eigensolver": "lanczos"}, "no eigensolver"),
     ],
@@ -226,6 +223,38 @@ def test_a_run_that_is_cut_short_says_so(form, limit):
 def test_what_a_form_does_not_take(form, options, cause):
     with pytest.raises(ValueError, match=cause):
         sdls.nearest_covariance(stress(9)[0], **form, **options)
+
+
+@pytest.mark.parametrize("option", ["floor", "weights"])
+def test_only_rank_takes_a_matrix(option, tmp_path):
+    """With no constraints, the answer is the floor plus the leading eigenpairs of the rest."""
+    model, matrix = stress(9)[0], {option: 0.01 * (np.eye(9) + 0.1)}
+    for form in ({"keep_loadings": True}, {"factors": 2}):
+        with pytest.raises(ValueError, match=r"not a matrix.*rank takes one"):
+            sdls.nearest_psd(model, **form, **matrix)
+    floor, root = matrix.get("floor", 0), np.linalg.cholesky(matrix.get("weights", np.eye(9)))
+    values = np.linalg.eigvalsh(root.T @ (model.toarray() - floor) @ root)
+    result = sdls.nearest_psd(model, rank=2, **matrix)
+    assert result.distance == pytest.approx(np.linalg.norm(values[:-2]), rel=1e-6)
+    result.save(tmp_path / "a.npz")
+    assert np.linalg.matrix_rank(sdls.load(tmp_path / "a.npz").X.toarray() - floor, 1e-9) == 2
+    again = sdls.nearest_psd(model, rank=2, warm_start=result, **matrix)
+    assert again.distance == pytest.approx(result.distance, rel=1e-6)
+
+
+@each_form
+def test_entries_are_the_covariances_of_unit_vectors(form):
+    model, rows, cols, eye = stress(300)[0], [0, 0, 7], [1, 2, 90], np.eye(300)
+    bounds = {"equal": [1.1, 0.8, 1.2], "relative": True}
+    found, twin = (
+        sdls.nearest_covariance(model, constraints=view, **form)
+        for view in (
+            sdls.Entries(rows, cols, **bounds),
+            sdls.Covariance(eye[:, rows], eye[:, cols], **bounds),
+        )
+    )
+    assert found.distance == pytest.approx(twin.distance, rel=1e-4)
+    assert_allclose(found.X.entries(rows, cols), bounds["equal"] * model.entries(rows, cols), 1e-6)
 
 
 @pytest.mark.parametrize(

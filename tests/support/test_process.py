@@ -1,11 +1,9 @@
 """The process around a solve: its threads, its memory limit, and libraries that misbehave."""
 
-import ctypes
 import os
 import subprocess
 import sys
 import threading
-import types
 
 import numpy as np
 import pytest
@@ -114,22 +112,6 @@ def test_the_memory_limit_is_that_of_our_own_control_group(groups, mount, files,
         (tmp_path / name).write_text(text + "\n")
     assert min(memory.cgroup_limits(tmp_path)) == 3000
     assert list(memory.cgroup_limits(tmp_path / "elsewhere")) == []
-
-
-@pytest.mark.parametrize("platform", ["win32", "darwin"])
-def test_the_memory_limit_without_sysconf(platform, monkeypatch):
-    def status(fields):
-        fields[1] = 5000
-        return fields[0] == ctypes.sizeof(fields)
-
-    windll = types.SimpleNamespace(kernel32=types.SimpleNamespace(GlobalMemoryStatusEx=status))
-    monkeypatch.delattr(os, "sysconf", raising=False)
-    monkeypatch.setattr(memory, "sys", types.SimpleNamespace(platform=platform))
-    if platform == "win32":
-        monkeypatch.setattr(ctypes, "windll", windll, raising=False)
-    else:
-        monkeypatch.setattr(subprocess, "check_output", lambda command: b"5000\n")
-    assert memory.default_limit() == 4000
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -6,14 +6,15 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..._dual.driver import Outcome
 from ..._dual.infeasibility import proves
 from ..._dual.methods.dense_solves import low_rank_contradiction
 from ..._dual.monitor import Monitor, Status
 from ..._dual.warm_start import WarmStart
-from ..._inputs.options import Form
-from ..._operators import Factored, Split
+from ..._inputs.options import Form, Options
+from ..._operators import Diag, Factored, Split
 from ..._support.memory import ProblemTooLargeError
 from ..choose import choose, run_engines
 from ..task import Engine, Plan, Task
@@ -40,16 +41,16 @@ class ModelEngine(Engine):
         problem, form = task.problem, task.options.form
         if form.keyword not in self.keywords:
             return None
-        sizes = task.preparation.sizes * task.options.least_weights
+        sizes = task.preparation.sizes
         program = ModelProgram.of(problem, sizes, task.preparation.null_vectors)
         frames = sum(frame.size for frame in problem.A.frames)
-        shared = 40 * problem.G.n + frames + 10 * problem.A.rank**2
+        shared = 40 * problem.G.n + frames + 10 * max(problem.A.rank, program.others.size) ** 2
         memory, run = (
             8.0 * (self._numbers(task, program) + shared),
             partial(self._fit, task, program),
         )
         plan = Plan(self.name, f"{form} is set", memory, run, is_settled=True)
-        return task.within_memory(plan, "Use fewer factors, or raise max_memory.")
+        return task.within_memory(plan, "Use fewer factors or constraints, or raise max_memory.")
 
 
 def start_of(task: Task) -> Start:
@@ -57,13 +58,18 @@ def start_of(task: Task) -> Start:
     problem, y, earlier = task.problem, task.warm_start.y, task.call.earlier
     if y is None or np.abs(y).max(initial=0.0) > _WILD**2 * problem.norm:
         return Start()
-    if earlier is None or earlier.model is None:
+    if earlier is None or earlier.model is None or not _keeps_diagonals(task.options):
         return Start(y)
     model = standardized(earlier.model, task)
     common = Factored(model.columns.toarray(), model.core)
     size = np.abs(model.diagonal + common.diagonal()).max()
     is_plausible = problem.norm / problem.G.n / _WILD < size < _WILD * problem.norm
     return Start(y, model) if is_plausible else Start()
+
+
+def _keeps_diagonals(options: Options) -> bool:
+    weighting = options.weighting
+    return isinstance(options.floor, Diag) and (weighting is None or sp.issparse(weighting.root))
 
 
 def standardized(model: Split, task: Task) -> Split:

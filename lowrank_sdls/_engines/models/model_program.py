@@ -40,7 +40,8 @@ class ModelProgram:
     def of(cls, problem: Problem, sizes: Array, null: Matrix) -> "ModelProgram":
         owners = np.full(sizes.size, -1)
         if (part := problem.A.on_entries) is not None:
-            lone, rows, _, _ = part.bounded_entries()  # their coefficients are one, by their norms
+            lone, rows, cols, _ = part.bounded_entries()
+            lone, rows = lone[rows == cols], rows[rows == cols]  # their coefficients are one
             owners[rows[::-1]] = lone[::-1]
         unbounded = Box(np.array([-np.inf]), np.array([np.inf]), np.ones(1), np.ones(1))
         others = np.setdiff1d(np.arange(problem.A.m), owners)

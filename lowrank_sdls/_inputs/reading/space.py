@@ -1,8 +1,8 @@
 """Reading the caller's arrays: real, finite, of the right shape, and aligned by label."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -86,16 +86,14 @@ def _triangle_hint(missing: Array) -> str:
 
 def _refuse_text(values: Any, column: Any, name: str) -> None:
     """Name the cell that kept a column of a table from being read as numbers."""
-    for label, cell in values.items():
-        if isinstance(cell, str) and not re.fullmatch(r"\s*[-+]?\d*\.?\d+([eE][-+]?\d+)?\s*", cell):
-            hint = ""
-            if re.fullmatch(r"\s*[-+]?\d*,\d+([eE][-+]?\d+)?\s*", cell):
-                hint = "; for decimal commas, read the table with decimal=','"
-            where = name if column is None else f"column {shown(column)} of {name}"
-            raise TypeError(
-                f"{where} must hold real numbers, and has {cell!r} at {shown(label)}{hint}"
-            )
-    if any(isinstance(cell, str) for cell in values):
+    texts = values[[isinstance(cell, str) for cell in values]].astype(object)
+    read = partial(import_pandas().to_numeric, errors="coerce")
+    for label, cell in texts[read(texts).isna()].items():
+        has_comma = np.isfinite(read(cell.replace(",", ".")))
+        hint = "; for decimal commas, read the table with decimal=','" if has_comma else ""
+        where = name if column is None else f"column {shown(column)} of {name}"
+        raise TypeError(f"{where} must hold real numbers, and has {cell!r} at {shown(label)}{hint}")
+    if len(texts):
         raise TypeError(f"{name} has its numbers as text. Convert it with .astype(float).")
 
 

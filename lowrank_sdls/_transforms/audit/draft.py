@@ -52,9 +52,12 @@ class Draft:
 def model_draft(form: StandardForm, model: Split) -> Draft:
     """For an X − floor that the engine found as factors plus a diagonal."""
     call, given = form.call, form.call.given
-    if form.weighting is not None:
-        model = model.congruent(form.weighting.inverse_root.diagonal())
-    specific = Diag(model.diagonal + form.floor.raised.diagonal())
+    if form.weighting is not None:  # under a matrix of weights, the diagonal is zero
+        root = form.weighting.inverse_root
+        model = Split(
+            model.diagonal * root.diagonal() ** 2, (root @ model.factors[0],), model.cores
+        )
+    specific = merged(Diag(model.diagonal), form.floor.raised)
     if call.options.form.keyword == "keep_loadings":  # whose digits the weights must not touch
         before, rest = given.as_model
         common = Factored(L := side_by_side(before.factors), model.core)

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._operators import Diag
+from ..._operators.norms import frobenius
 from ..._support.caching import cached_property
 from ..._support.limits import FORMABLE
 from ..._support.linalg import dense
@@ -19,13 +21,13 @@ class ModelAudit(Audit):
         return None
 
     def _clears_floor(self) -> bool:
-        split = self.draft.base.split()
+        """The draft is the engine's model plus the floor."""
+        split = self.outcome.solution.split
         assert split is not None
         core = split.core
         scale = np.sqrt(np.where(core.diagonal() > 0, core.diagonal(), 1.0))
         least = np.linalg.eigvalsh(dense(core) / scale / scale[:, None]).min(initial=0.0)
-        low = self.call.options.floor.diagonal() * (1 - 4 * EPS)
-        return bool(least >= -1e3 * len(core) * EPS and np.all(split.diagonal >= low))
+        return bool(least >= -1e3 * len(core) * EPS and split.diagonal.min() >= 0)
 
     @property
     def _unmeasured(self) -> bool:
@@ -53,5 +55,6 @@ class ModelAudit(Audit):
     @property
     def bound(self) -> float:
         """Lowering X by the floor's margin moves it by that margin's norm at most."""
-        shift = np.linalg.norm(self.form.floor.margin * self.call.options.least_weights)
+        margin, weighting = Diag(self.form.floor.margin), self.call.options.weighting
+        shift = frobenius(margin if weighting is None else margin.congruent(weighting.root), 1e-3)
         return float(max(np.sqrt(2 * self._engine_bound) - shift, 0.0) ** 2 / 2)

@@ -40,6 +40,7 @@ class StandardForm:
 
     task: Task
     floor: Floor
+    sizes: Array  # of the variables, in the caller's units
     onto_face: Operator  # PGP − G
     presolved: Presolved
     kept: Array  # the number of each remaining constraint; implied ones follow the caller's
@@ -54,10 +55,6 @@ class StandardForm:
     @property
     def problem(self) -> Problem:
         return self.task.problem
-
-    @property
-    def sizes(self) -> Array:
-        return self.task.preparation.sizes
 
     @property
     def weighting(self) -> Weighting | None:
@@ -204,10 +201,11 @@ def standardize(call: Call, failed: Array | None = None) -> StandardForm:
         resolution=float(weighted_sizes.min() / weighted_sizes.max()) if careful else 1.0,
     )
     at_floor = np.append(at_floor, presolved.combination @ at_floor)[kept] / norms
-    preparation = Preparation(floor.raised, sizes, unprojected, face, left.null_vectors)
+    preparation = Preparation(floor.raised, weighted_sizes, unprojected, face, left.null_vectors)
     task = Task(call, preparation, problem, tuple(ENGINES), WarmStart())
     check_method(task)
-    form = StandardForm(task, floor, left.change, presolved, kept, norms, fixed_diagonal, at_floor)
+    back = left.change, presolved, kept, norms, fixed_diagonal, at_floor
+    form = StandardForm(task, floor, sizes, *back)
     earlier = call.earlier
     return form if earlier is None else form.started_from(earlier.y, earlier.warm_start)
 

@@ -15,7 +15,6 @@ import numpy as np
 
 from ...._support.types import Array
 
-_READ = 2**24  # bytes at a time
 _MOST_EXPANSION, _ALWAYS_EXPANDED = 100, 2**26  # of an archive that another tool has compressed
 
 
@@ -75,33 +74,21 @@ def read_archive(file: IO[bytes]) -> dict[str, Array | None]:
         room = max(_MOST_EXPANSION * size, _ALWAYS_EXPANDED) if compressed else size
         if (claimed := sum(member.file_size for member in members)) > room:
             raise ValueError(f"its members claim {claimed:,} bytes, and it has {size:,}")
-        return {m.filename.removesuffix(".npy"): _array(_verified(archive, m)) for m in members}
+        if (damaged := archive.testzip()) is not None:
+            raise ValueError(f"{damaged} fails its checksum")
+        return {m.filename.removesuffix(".npy"): _array(archive, m) for m in members}
 
 
-def _verified(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
-    """A member's bytes. Its checksum is verified only once they are read to the end."""
-    raw, filled = np.empty(member.file_size, np.uint8), 0
-    with archive.open(member) as stream:
-        while chunk := stream.read(_READ):
-            raw[filled : filled + len(chunk)] = np.frombuffer(chunk, np.uint8)
-            filled += len(chunk)
-    if filled != raw.size:
-        raise ValueError(f"{member.filename} ends early")
-    return raw
-
-
-def _array(raw: Array) -> Array | None:
-    head = io.BytesIO(raw[:4096].tobytes())
-    if not head.getvalue().startswith(np.lib.format.MAGIC_PREFIX):
-        return None
-    version = np.lib.format.read_magic(head)
+def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array | None:
+    """NumPy would allocate whatever a member's header claims, so that is checked first."""
     npy = np.lib.format
-    read = npy.read_array_header_1_0 if version[0] == 1 else npy.read_array_header_2_0
-    shape, fortran, dtype = read(head)
-    if dtype.kind not in "biuf":
-        return None
-    data = raw[head.tell() :]
-    if min(shape, default=0) < 0 or data.size != math.prod(shape) * dtype.itemsize:
-        raise ValueError(f"a member of {data.size:,} bytes claims the shape {shape}")
-    array = data.view(dtype).reshape(shape, order="F" if fortran else "C")
-    return np.require(array, dtype.newbyteorder("="), "A")
+    with archive.open(member) as stream:
+        if stream.read(npy.MAGIC_LEN) != npy.magic(1, 0):
+            return None
+        shape, _, dtype = npy.read_array_header_1_0(stream)
+        if dtype.kind not in "biuf":
+            return None
+        if (size := member.file_size - stream.tell()) != math.prod(shape) * dtype.itemsize:
+            raise ValueError(f"a member of {size:,} bytes claims the shape {shape}")
+        stream.seek(0)
+        return np.asarray(npy.read_array(stream), dtype.newbyteorder("="))

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...._dual.constraints import Terms
 from ...._dual.quadratic_model import Hessian, model_step
@@ -198,9 +199,23 @@ def _sensitivity(part: Terms, Y: Array, inverse: Array, leverages: Array) -> Arr
     """2 tr(YᵀA_iA_jY · inverse): how far multiplier j moves the value of i."""
     C, r, c = part.coefficients, part.rows, part.cols
     if part.frame is None:
-        return np.asarray(2 * cross(C.T, C.T, leverages[r]))
+        on_diagonal = 2 * cross(C.T, C.T, leverages[r] * (r == c))
+        return np.asarray(on_diagonal + _of_entries(part, Y @ np.linalg.cholesky(inverse)))
     seen = part.view(Y)
     own, through = part.frame_gram, seen @ inverse @ seen.T
     pairs = ((r, r, c, c), (r, c, c, r), (c, r, r, c), (c, c, r, r))
     terms = sum(own[np.ix_(i, j)] * through[np.ix_(k, m)] for i, j, k, m in pairs)
     return np.asarray(C @ (C @ terms).T / 2)
+
+
+def _of_entries(part: Terms, Z: Array) -> Array:
+    """2 tr(ZᵀB_iB_jZ), for the parts B_i of the constraints that are off the diagonal."""
+    off, k = np.flatnonzero(part.rows != part.cols), Z.shape[1]
+    own, other = (
+        np.append(a[off], b[off]) for a, b in [(part.rows, part.cols), (part.cols, part.rows)]
+    )
+    places = np.tile(np.repeat(off, k), 2), (own[:, None] * k + np.arange(k)).ravel()
+    products = part.coefficients @ sp.csr_array(
+        (Z[other].ravel() / 2, places), (part.rows.size, Z.size)
+    )
+    return np.asarray(2 * (products @ products.T).toarray())

@@ -38,7 +38,8 @@ class LoadingsEngine(ModelEngine):
     name, keywords = "kept-loadings", ("keep_loadings",)
 
     def _numbers(self, task: Task, program: ModelProgram) -> float:
-        n, k, m = program.n, task.call.given.as_model[0].columns.count, task.problem.A.rank
+        n, k = program.n, task.call.given.as_model[0].columns.count
+        m = max(task.problem.A.rank, program.others.size)
         return 4 * n * k + (4 * m + 30) * k**2 + 3 * most_heavy_rows(n, k) * k**2 + 30 * n
 
     def _fit(self, task: Task, program: ModelProgram, monitor: Monitor) -> Outcome:
