@@ -164,7 +164,7 @@ def _roughly(G: Operator, task: Task) -> tuple[float, int, Array]:
     least = min(values[0], np.inf if G.is_black_box else G.diagonal().min())
     negatives = max(count.least, int(np.count_nonzero(values < -tau)), int(least < -tau))
     least = min(least, -tau) if negatives else least
-    return float(least), negatives, basis.lift(coordinates[:, :1])
+    return float(least), negatives, basis.expand(coordinates[:, :1])
 
 
 def _structure(G: Operator) -> str:

@@ -58,7 +58,7 @@ def carry_out(
                 warnings.warn(caution, InputWarning, stacklevel=stacklevel)
             with call.monitor.running():
                 answer = solve(call)
-        except _Unread as unread:
+        except _TimeLimitWhileReading as unread:
             why = "The time went on reading the constraints, and measuring them in G."
             answer = Answer.unsolved(call := unread.call, Status.TIME_LIMIT, why)
         except Halt as halt:
@@ -95,15 +95,15 @@ def read_call(
         with monitor.interruptible() if G.is_external else in_time:
             stated = read(constraints)
     except Halt:
-        raise _Unread(Call(given, G, diagonal, read(()), options, monitor)) from None
+        raise _TimeLimitWhileReading(Call(given, G, diagonal, read(()), options, monitor)) from None
     if options.update is None:  # which keeps a working set of its own, within each step
-        stated = stated.with_slack_idle()
+        stated = stated.with_working_set()
     call = Call(given, G, diagonal, stated, options, monitor)
     check_combination(call)
     return call if earlier is None else replace(call, earlier=read_earlier(earlier, call))
 
 
-class _Unread(Exception):
+class _TimeLimitWhileReading(Exception):
     """The time ran out before the constraints had been measured in G."""
 
     def __init__(self, call: Call) -> None:
@@ -126,8 +126,8 @@ def _result_of(answer: Answer, call: Call) -> Result:
         factor_labels=None if call.options.form.columns else call.given.factor_labels,
         dims=call.given.dims,
     )
-    psd, violation = answer.evidence, constraints.worst_violation(draft.values, answer.give)
-    summary = Summary.of(constraints, draft.values, answer.y, answer.give, call.options.rtol)
+    psd, violation = answer.evidence, constraints.worst_violation(draft.values, answer.relaxation)
+    summary = Summary.of(constraints, draft.values, answer.y, answer.relaxation, call.options.rtol)
     return Result(
         X=X,
         distance=float(np.sqrt(2 * answer.objective)),

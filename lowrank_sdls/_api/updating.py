@@ -15,7 +15,7 @@ from .._engines.update.iteration import Estimate, Targets, stationary_point, war
 from .._engines.update.joint import Joint
 from .._engines.update.logarithms import Logarithms
 from .._engines.update.parts import Parts
-from .._engines.update.single_assets import Singled, assets_in
+from .._engines.update.single_assets import SingleAssets, assets_in
 from .._inputs.call import Call
 from .._inputs.constraint_set import ConstraintSet
 from .._inputs.input_matrix import InputMatrix
@@ -25,7 +25,7 @@ from .._spectrum.evidence import BY_FORM
 from .._support.limits import LARGEST_GROUP
 from .._support.memory import require
 from .._support.types import Array
-from .._transforms.answer import FAILED_AUDIT, Answer, doubt_hint
+from .._transforms.answer import FAILED_AUDIT, Answer, confidence_hint
 from .._transforms.audit.draft import Draft
 from .._transforms.rounds import in_rounds
 from .._transforms.standard.findings import Contradiction
@@ -129,13 +129,13 @@ class _Update:
         n, groups, box = self._model.specific.n, self._groups, views.box
         moving = assets_in(views.A, n)[: 0 if keeps_specific else n]
         rescaled = moving[: n if prior.assets else 0]
-        singled, counts = Singled.by(views.A, n), np.flatnonzero(is_in & box.is_bounded)
+        single, counts = SingleAssets.by(views.A, n), np.flatnonzero(is_in & box.is_bounded)
         if prior.assets is None and not keeps_specific:
-            rescaled = np.unique(singled.narrow[counts].indices)
-            box = box.without(~is_in & (np.diff(singled.narrow.indptr) > 0))
+            rescaled = np.unique(single.narrow[counts].indices)
+            box = box.without(~is_in & (np.diff(single.narrow.indptr) > 0))
         if prior.specific and not keeps_specific:
-            groups = groups.linked(singled.pairs[counts].indices.reshape(-1, 2).T)
-            box = box.without(~is_in & (np.diff(singled.pairs.indptr) > 0))
+            groups = groups.linked(single.pairs[counts].indices.reshape(-1, 2).T)
+            box = box.without(~is_in & (np.diff(single.pairs.indptr) > 0))
         self._require_memory(views.A, groups, is_rescaled=bool(rescaled.size))
         blocks, floor = Blocks.of(self._model, groups, moving), log(max(share, NO_VARIANCE))
         parts = Parts(blocks, views.A, rescaled, prior, floor, bounds_assets, keeps_specific)
@@ -181,18 +181,20 @@ class _Update:
         exact = views.fixed_diagonal
         if exact is not None and np.allclose(last.model.of_assets.diagonal(), exact, _EXACT, 0):
             draft = replace(draft, diagonal=exact)
-        give = np.where(
+        relaxation = np.where(
             views.box.is_soft, values - views.box.active(last.y, views.box.clip(values)), 0.0
         )
-        miss, evidence = views.worst_miss(values - give, self.call.options.rtol), BY_FORM
+        miss, evidence = views.worst_miss(values - relaxation, self.call.options.rtol), BY_FORM
         if status is Status.CONVERGED and miss:
             status, evidence = Status.UNVERIFIED, FAILED_AUDIT
         if status is Status.CONVERGED:
             message = "Converged on the model-update route, at a stationary point."
         elif (blamed := self._contradictory(last)) is not None:
-            status, names = Status.INFEASIBLE, views.statement.blame(blamed)
+            status, names = Status.INFEASIBLE, views.statement.describe_conflict(blamed)
             message = f"No update of this model meets the views. These cannot hold in it: {names}."
-            message = " ".join(filter(None, [message, doubt_hint(self.call, blamed), self._limits]))
+            message = " ".join(
+                filter(None, [message, confidence_hint(self.call, blamed), self._limits])
+            )
         else:
             message = self._unfinished(status, miss)
         return Answer(
@@ -203,7 +205,7 @@ class _Update:
             route="model-update",
             has_converged=last.status is Status.CONVERGED,
             y=last.y,
-            give=give,
+            relaxation=relaxation,
             objective=last.iterate.point.objective,
             evidence=evidence,
             constraints=views,

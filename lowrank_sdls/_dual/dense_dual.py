@@ -32,8 +32,7 @@ class DensePoint(Point):
         return int(np.count_nonzero(self.eigenvalues < 0))
 
     def hessian(self) -> Hessian:
-        is_rough = self.dual.single_products or self.dual.rough_steps
-        seen = self.seen.astype(np.float32) if is_rough else self.seen
+        seen = self.seen.astype(np.float32) if self.dual.single_products else self.seen
         problem = self.dual.problem
         hessian = spectral_hessian(seen, self.eigenvalues, problem.A.gram, self.dual.complete)
         return hessian._replace(overlap=problem.overlap)
@@ -74,7 +73,6 @@ class DenseDual(Dual):
         self._sizes = problem.sizes if graded else None
         self.single_products = mixed and large and self.complete and self._sizes is None
         self._single = self.single_products and problem.A.m > 0
-        self.rough_steps = False  # whether only the Hessian's products are in float32
         self._scaled_error, self._noise = np.inf, 0.0  # of the latest point, and its eigenvalues
         self._dominant: tuple[Array, float] | None = None
 
@@ -159,7 +157,7 @@ class DenseDual(Dual):
         self._scaled_error = scaled_error
 
     def use_full_accuracy(self) -> None:
-        self._single = self.single_products = self.rough_steps = False
+        self._single = self.single_products = False
 
     def verify(self, point: Point) -> Evidence | None:
         if isinstance(point, DensePoint) and point.eigenvectors.dtype == np.float32:

@@ -31,7 +31,7 @@ class Outcome:
     warm_start: WarmStart = field(default_factory=WarmStart)
     note: str = ""  # a sentence for the result's message
     headline: str = ""  # one to open it with, if the status's own would mislead
-    setback: str = ""  # why the route gave up, if the next one should take over
+    fallback_reason: str = ""  # why the route gave up, if the next one should take over
     refusal: str = ""  # why the problem proved too large, if no other route can take it
 
     def gave_up(self, monitor: Monitor) -> bool:

@@ -70,7 +70,7 @@ class DualAscent(Iteration):
         if not index and self._method.yields_start:
             return None
         objective, bound = point.objective, point.bound(problem.box) - problem.box.penalty(point.y)
-        values = problem.box.relieved(point.y, point.values)
+        values = problem.box.relaxed(point.y, point.values)
         return problem.progress(values, objective + problem.offset, bound + problem.offset)
 
     def verdict(self) -> Status | None:
@@ -152,12 +152,12 @@ class StallDetector:
         self._problem, self._patience = problem, patience
         self._scaled_error = self._residual = np.inf
         self._bound = -np.inf
-        self._idle = self._slow = 0
+        self._without_progress = self._slow = 0
         self._earlier = np.zeros(problem.A.m)
 
     def stalled(self, point: Point, scaled_error: float) -> bool:
         problem = self._problem
-        residual = problem.box.residual(values := problem.box.relieved(point.y, point.values))
+        residual = problem.box.residual(values := problem.box.relaxed(point.y, point.values))
         if residual < 0.7 * self._residual or problem.box.worst_violation(values) < 1e-12:
             self._residual, self._slow = residual, 0
         else:
@@ -171,12 +171,14 @@ class StallDetector:
         # The central path leads away first, and ends by itself if it is stuck.
         if isinstance(point, SmoothedPoint):
             self._bound, self._scaled_error, risen = -np.inf, np.inf, True
-        self._idle = 0 if risen or scaled_error < 0.9 * self._scaled_error else self._idle + 1
-        if not self._idle:
+        self._without_progress = (
+            0 if risen or scaled_error < 0.9 * self._scaled_error else self._without_progress + 1
+        )
+        if not self._without_progress:
             self._bound = max(bound, self._bound)
             self._scaled_error = min(scaled_error, self._scaled_error)
         diverged = not np.abs(point.y).max(initial=0.0) < 1e18 * problem.norm
-        return diverged or self._idle >= self._patience
+        return diverged or self._without_progress >= self._patience
 
     def suspect(self, point: Point) -> None:
         look_for_ray(self._problem, self._earlier, point)

@@ -15,7 +15,7 @@ from .._support.types import EPS, Array
 from .constraints import ConstraintMap
 from .problem import Point, Problem
 
-ABSURD = 1e10  # a feasible X this many times the size of the data counts as none
+IMPLAUSIBLE_SIZE = 1e10  # a feasible X this many times the size of the data counts as none
 
 
 class Infeasible(Exception):
@@ -92,4 +92,4 @@ def proves(problem: Problem, ray: Array) -> bool:
         size = np.abs(ray[support]) @ A.norms()
     dip = -A.least_eigenvalue(ray[support])
     rounding = dip <= 32 * EPS * size and dip * scale < margin
-    return bool(rounding or dip * ABSURD * scale < margin)
+    return bool(rounding or dip * IMPLAUSIBLE_SIZE * scale < margin)

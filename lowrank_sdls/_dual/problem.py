@@ -119,7 +119,7 @@ class Problem:
         order in the residuals r, and by ½‖r‖² where y is still zero. Scaling to an exact
         diagonal cancels the first of these and magnifies the second by up to ‖X‖₂.
         """
-        y, values = point.y, self.box.relieved(point.y, point.values)
+        y, values = point.y, self.box.relaxed(point.y, point.values)
         noise = self.resolution * self.rounding + 16 * EPS * np.abs(values)
         ascent, largest = self.box.ascent(y, point.values), np.abs(y).max(initial=0.0)
         slack = np.maximum(np.abs(ascent) - noise, 0.0)

@@ -60,7 +60,7 @@ def model_step(
     """The model's maximiser, until its gradient has shrunk by the factor `forcing`."""
     if box.is_soft.any():  # softness is one more term on the diagonal of H
         values, damping, box = (
-            box.relieved(y, values),
+            box.relaxed(y, values),
             damping + box.softness,
             replace(box, softness=0.0),
         )

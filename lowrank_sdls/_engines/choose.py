@@ -48,8 +48,8 @@ def run_engines(task: Task, monitor: Monitor, plan: Plan | None = None) -> Run:
         outcome = _follow(plan := plan or choose(task), task, monitor)
         if outcome.gave_up(monitor) and task.warm_start.y is not None:
             task = replace(task, warm_start=WarmStart())
-        elif outcome.setback:
-            task = task.after(plan.route, outcome.setback, outcome.warm_start)
+        elif outcome.fallback_reason:
+            task = task.after(plan.route, outcome.fallback_reason, outcome.warm_start)
         elif outcome.refusal:
             raise ProblemTooLargeError(outcome.refusal)
         else:
@@ -71,5 +71,5 @@ def _follow(plan: Plan, task: Task, monitor: Monitor) -> Outcome:
     if outcome.ray is None or not is_in_doubt or proves(problem, outcome.ray):
         return outcome
     has_next = task.dense_can_take_over and plan.route != task.engines[-1].name
-    setback = "rounding made the constraints look contradictory" if has_next else ""
-    return replace(outcome, status=Status.STALLED, ray=None, setback=setback)
+    fallback_reason = "rounding made the constraints look contradictory" if has_next else ""
+    return replace(outcome, status=Status.STALLED, ray=None, fallback_reason=fallback_reason)

@@ -32,8 +32,8 @@ def _solve(task: Task, reason: str, monitor: Monitor) -> Outcome:
 
 
 def _reason(task: Task) -> str:
-    if task.setback:
-        return task.setback
+    if task.fallback_reason:
+        return task.fallback_reason
     if task.options.method is not None and task.options.method.spectrum == "full":
         return f"method={task.options.method.name!r} needs every eigenpair"
     if task.options.eigensolver == "dense":

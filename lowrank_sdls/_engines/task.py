@@ -66,7 +66,7 @@ class Task:
     problem: Problem
     engines: tuple[Engine, ...]  # that are left to choose from
     warm_start: WarmStart
-    setback: str = ""  # why the engine that was chosen first gave up
+    fallback_reason: str = ""  # why the engine that was chosen first gave up
 
     @property
     def options(self) -> Options:
@@ -77,7 +77,7 @@ class Task:
         if plan.memory <= self.problem.memory:
             return plan
         what, needed = f"The {plan.route} route ({plan.reason})", plan.memory + self.call.held
-        refusal = too_large(needed, self.options.memory, what, remedy or self.ways_out)
+        refusal = too_large(needed, self.options.memory, what, remedy or self.remedy)
         return replace(plan, refusal=refusal)
 
     @property
@@ -93,7 +93,7 @@ class Task:
         )
 
     @property
-    def ways_out(self) -> str:
+    def remedy(self) -> str:
         if advice := self.advice:
             return f"{advice} Otherwise lower the floor, or raise max_memory."
         return "Lower the floor, solve a smaller part, or raise max_memory."
@@ -103,11 +103,11 @@ class Task:
         """The problem with constraints on few entries as low-rank ones."""
         return self.problem.low_rank_if_small()
 
-    def after(self, route: str, setback: str, warm_start: WarmStart) -> "Task":
+    def after(self, route: str, fallback_reason: str, warm_start: WarmStart) -> "Task":
         """The task as the other engines see it, once this one has given up."""
         others = tuple(each for each in self.engines if each.name != route)
         warm_start = self.warm_start if warm_start.y is None else warm_start
-        rest = replace(self, engines=others, setback=setback, warm_start=warm_start)
+        rest = replace(self, engines=others, fallback_reason=fallback_reason, warm_start=warm_start)
         vars(rest).update(low_rank=self.low_rank, negatives=self.negatives)  # what has been learnt
         return rest
 

@@ -40,7 +40,7 @@ class ConstraintSet:
     noise: Array  # the rounding error in each value
     offset: Array  # what the parts of G that are kept aside, such as a skew part, add to each value
     units: Array  # of each bound as it was stated: the held deviations, for a correlation
-    idle: Array | None = None  # which bounds are left out of the solve, as they seem slack
+    inactive: Array | None = None  # which bounds are left out of the solve, as they seem slack
     free: FreeCorrelations | None = None  # A and the box have their linear stand-in
     held: HeldCorrelations | None = None  # the box has those of them that are imposed so far
     betas: Betas | None = None
@@ -51,10 +51,10 @@ class ConstraintSet:
 
     @property
     def working(self) -> Box:
-        """The box without the idle bounds."""
-        return self.box if self.idle is None else self.box.without(self.idle)
+        """The box without the inactive bounds."""
+        return self.box if self.inactive is None else self.box.without(self.inactive)
 
-    def with_slack_idle(self) -> "ConstraintSet":
+    def with_working_set(self) -> "ConstraintSet":
         """Leave out the bounds on vectors that G meets, if those are most of the vectors.
 
         The tightest few stay in, as one more solve would cost far more than they do.
@@ -64,28 +64,28 @@ class ConstraintSet:
             > 0
         )
         on_vectors &= self.box.is_bounded
-        idle = on_vectors & ((room := self.box.room(self.initial)) > 0)
-        if idle.sum() <= max(_FEW_VECTORS, broken := np.count_nonzero(on_vectors & ~idle)):
+        inactive = on_vectors & ((room := self.box.room(self.initial)) > 0)
+        if inactive.sum() <= max(_FEW_VECTORS, broken := np.count_nonzero(on_vectors & ~inactive)):
             return self
-        idle[np.argsort(np.where(idle, room, np.inf))[: broken // _SPARE]] = False
-        return replace(self, idle=idle)
+        inactive[np.argsort(np.where(inactive, room, np.inf))[: broken // _SPARE]] = False
+        return replace(self, inactive=inactive)
 
     def revised(
         self, values: Array, y: Array, objective: float, rtol: float
     ) -> "ConstraintSet | None":
         """The constraints for a further solve, unless the answer with these values is final.
 
-        It takes in the idle bounds that were broken and the tightest of the others, and the
+        It takes in the inactive bounds that were broken and the tightest of the others, and the
         correlations that were broken.
         """
         out = self
         if (
-            self.idle is not None
-            and (room := np.where(self.idle, self.box.room(values), np.inf)).min() < -rtol / 4
+            self.inactive is not None
+            and (room := np.where(self.inactive, self.box.room(values), np.inf)).min() < -rtol / 4
         ):
-            idle = self.idle.copy()
-            idle[np.argsort(room)[: 2 * np.count_nonzero(room < 0) + _FEW_VECTORS // 2]] = False
-            out = replace(out, idle=idle)
+            inactive = self.inactive.copy()
+            inactive[np.argsort(room)[: 2 * np.count_nonzero(room < 0) + _FEW_VECTORS // 2]] = False
+            out = replace(out, inactive=inactive)
         if self.free is not None and (free := self.free.after(values, y, objective, rtol)):
             A, box, initial = free.linear()
             out = replace(out, A=A, box=box, initial=initial, free=free)
@@ -104,9 +104,9 @@ class ConstraintSet:
         units[held.places[0]] = np.nan_to_num(held.units, nan=1.0)
         return replace(self, box=held.imposed_on(self.box), units=units, held=held)
 
-    def worst_violation(self, values: Array, give: Array | float) -> float:
+    def worst_violation(self, values: Array, relaxation: Array | float) -> float:
         """With the correlations that are still left out, as they are if a run is cut short."""
-        worst = self.box.worst_violation(values - give)
+        worst = self.box.worst_violation(values - relaxation)
         if self.held is None:
             return worst
         misses = self.held.bounds.hard.violation(self.held.correlations(values + self.offset))

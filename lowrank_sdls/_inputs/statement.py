@@ -73,7 +73,7 @@ class Statement:
         )
         return names if len(indices) <= most else f"{names}; and {len(indices) - most:,} more"
 
-    def blame(self, indices: Array) -> str:
+    def describe_conflict(self, indices: Array) -> str:
         """The views come first, and then any kept variances, of which there may be thousands."""
         group = np.searchsorted(np.cumsum([each.size for each in self.groups]), indices, "right")
         is_kept = np.array(

@@ -48,26 +48,28 @@ class Basis:
         on_fixed = self._transform.T @ self._columns.against(block)
         return np.vstack([on_fixed, cross(self._free, block)])
 
-    def lift(self, coordinates: Array) -> Array:
+    def expand(self, coordinates: Array) -> Array:
         """VC."""
         out = times(self._free, coordinates[self._fixed :])
         if self._fixed:
             out += self._columns.times(self._transform @ coordinates[: self._fixed])
         return out
 
-    def product(self, coordinates: Array, lifted: Array) -> Array:
+    def product(self, coordinates: Array, vectors: Array) -> Array:
         """AVC, given C and VC."""
         if self.products is None:
-            return self.operator.matmat(lifted)
+            return self.operator.matmat(vectors)
         return times(self.products, coordinates)
 
     def with_fixed(self, coordinates: Array) -> Array:
         """Orthonormal columns for the span of VC and of the fixed ones."""
-        return self.lift(np.linalg.qr(np.hstack([np.eye(self.size, self._fixed), coordinates]))[0])
+        return self.expand(
+            np.linalg.qr(np.hstack([np.eye(self.size, self._fixed), coordinates]))[0]
+        )
 
     def inside(self, block: Array) -> Array:
         """VVᵀB."""
-        return self.lift(self.coordinates(block))
+        return self.expand(self.coordinates(block))
 
     def extend(self, block: Array) -> int:
         """Add what is new in `block`, and return how many directions that was."""

@@ -88,7 +88,7 @@ class LanczosRun:
         costs = np.sqrt(tops) * (1 + np.arange(tops.size) / self._product_cost)
         if not tops.size or tops[0] < _WORTH_TAKING_OUT * tops[count := costs.argmin()]:
             return None
-        vectors = basis.lift(coordinates[:, :count])
+        vectors = basis.expand(coordinates[:, :count])
         products = basis.product(coordinates[:, :count], vectors)
         has_converged = column_norms(products - vectors * tops[:count]) < _CONVERGED * tops[:count]
         count = costs[: np.append(has_converged, False).argmin() + 1].argmin()

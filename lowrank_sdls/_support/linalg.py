@@ -18,7 +18,6 @@ from .threads import parallel_map, workers
 from .types import LINE_BYTES, Array, Matrix
 
 _CHUNK = 2**19  # entries in a temporary that should stay in cache
-_NARROW, _UNPACKED = 24, 600_000  # columns, and multiplications in one product
 _WORTH_SHARING = 10**7  # multiplications, which take several times as long as waking a thread
 _GATHER = 500  # a matrix product is up to this much faster than gathering columns of a tall block
 SPARSE_DENSITY = 0.1  # below this, sparse products beat BLAS
@@ -115,22 +114,10 @@ def column_pairs(frame: Matrix, rows: Array, cols: Array, weights: Array | None 
     return out
 
 
-def _row_batches(tall: Matrix, width: int) -> int:
-    """Rows in each batch of a product with a narrow block, or zero to leave it whole.
-
-    BLAS packs its operands before a large product, which for a few columns takes several times
-    longer than the arithmetic. It skips that for a small product.
-    """
-    if sp.issparse(tall) or not 1 < width <= _NARROW or not tall.flags.c_contiguous:
-        return 0
-    rows = _UNPACKED // max(1, tall.shape[1] * width)
-    return int(rows) if 4 * width <= rows <= len(tall) // 2 else 0
-
-
 def _shares(tall: Matrix, block: Matrix) -> list[slice]:
     """Rows for each of our own threads, if BLAS is held to one and a dense product is large."""
     is_dense = not (sp.issparse(tall) or sp.issparse(block))
-    if not is_dense or block.shape[1] <= _NARROW or tall.size * block.shape[1] < _WORTH_SHARING:
+    if not is_dense or tall.size * block.shape[1] < _WORTH_SHARING:
         return []
     return list(chunks(len(tall), 1, -(-len(tall) // workers()))) if workers() > 1 else []
 
@@ -141,20 +128,7 @@ def times(tall: Matrix, block: Array) -> Array:
         out = np.empty((len(tall), block.shape[1]), np.result_type(tall, block))
         parallel_map(lambda part: np.matmul(tall[part], block, out=out[part]), shares)
         return out
-    if not (rows := _row_batches(tall, block.shape[1])):
-        return np.asarray(tall @ block)
-    even, block = len(tall) - len(tall) % rows, np.ascontiguousarray(block)
-    out = np.empty((len(tall), block.shape[1]), np.result_type(tall, block))
-    batches, products = _batched(tall[:even], rows), _batched(out[:even], rows)
-    share = -(-len(batches) // max(workers(), 1)) if tall.size > _WORTH_SHARING / 8 else len(tall)
-    parts = list(chunks(len(batches), 1, share))
-    parallel_map(lambda part: np.matmul(batches[part], block, out=products[part]), parts)
-    out[even:] = tall[even:] @ block
-    return out
-
-
-def _batched(array: Array, rows: int) -> Array:
-    return array.reshape(len(array) // rows, rows, array.shape[1])
+    return np.asarray(tall @ block)
 
 
 def cross(left: Matrix, right: Matrix, weights: Array | None = None) -> Array:
@@ -166,11 +140,7 @@ def cross(left: Matrix, right: Matrix, weights: Array | None = None) -> Array:
             if len(left) < left.shape[1]:
                 return times(left.T, right)
             return np.asarray(np.sum(parallel_map(lambda p: left[p].T @ right[p], shares), axis=0))
-        if not (rows := _row_batches(left, right.shape[1])):
-            return dense(left.T @ right)
-        even = len(left) - len(left) % rows
-        parts = _batched(left[:even], rows).mT @ _batched(right[:even], rows)
-        return np.asarray(parts.sum(axis=0) + left[even:].T @ right[even:])
+        return dense(left.T @ right)
     if sp.issparse(left):
         left = sp.csc_array(left)
         weighted = left.data * weights[left.indices], left.indices, left.indptr

@@ -16,7 +16,7 @@ from .audit.draft import Draft
 from .audit.promises import OUT_OF_TIME, Audit
 from .standard.findings import FLOOR_TAKES_PART, Contradiction
 
-_TELLING_SPREAD = 1e6  # of the variances; from here on it is the likeliest cause of a failure
+_WIDE_SPREAD = 1e6  # of the variances; from here on it is the likeliest cause of a failure
 FAILED_AUDIT = Evidence("unverified", "X failed the final check")
 
 
@@ -31,7 +31,7 @@ class Answer:
     method: str
     route: str
     y: Array
-    give: Array | float = 0.0  # of the soft bounds
+    relaxation: Array | float = 0.0  # of the soft bounds
     objective: float = 0.0
     bound: float = 0.0
     evidence: Evidence = UNVERIFIED
@@ -56,8 +56,8 @@ class Answer:
     @classmethod
     def infeasible(cls, call: Call, error: Contradiction) -> "Answer":
         these = "These contradict each other" if len(error.indices) > 1 else "This cannot hold"
-        why = f"{these}: {call.constraints.statement.blame(error.indices)}. {error.why}"
-        why = f"{why} {doubt_hint(call, error.indices)}".rstrip()
+        why = f"{these}: {call.constraints.statement.describe_conflict(error.indices)}. {error.why}"
+        why = f"{why} {confidence_hint(call, error.indices)}".rstrip()
         return cls.unsolved(call, Status.INFEASIBLE, why)
 
     @classmethod
@@ -66,7 +66,7 @@ class Answer:
         evidence, bound = outcome.evidence, audit.bound
         if status is not Status.CONVERGED:
             bound = max(min(bound, outcome.bound + audit.form.problem.offset - outcome.noise), 0.0)
-        elif audit.breaks_idle_bounds:  # the next round takes them in
+        elif audit.breaks_inactive_bounds:  # the next round takes them in
             status = Status.UNVERIFIED
         elif audit.failure is not None:
             status, evidence, bound = Status.UNVERIFIED, FAILED_AUDIT, 0.0
@@ -100,7 +100,7 @@ class Answer:
             method=outcome.method,
             route=route,
             y=y,
-            give=audit.give,
+            relaxation=audit.relaxation,
             objective=float(audit.objective),
             bound=float(bound),
             evidence=evidence,
@@ -109,14 +109,14 @@ class Answer:
             has_converged=outcome.status is Status.CONVERGED,
         )
 
-    def remarked(self, sentence: str) -> "Answer":
+    def with_sentence(self, sentence: str) -> "Answer":
         return replace(self, message=f"{self.message} {sentence}")
 
 
 Solve: TypeAlias = Callable[[Call], Answer]
 
 
-def doubt_hint(call: Call, involved: Array) -> str:
+def confidence_hint(call: Call, involved: Array) -> str:
     """For constraints that contradict each other, if some could be made soft."""
     could_help = len(involved) > 1 and not call.options.has_own_engine
     return "Give a view confidence=0.5, say, to let it give way." * could_help
@@ -128,10 +128,10 @@ def _causes(audit: Audit, status: Status) -> Iterator[str | None]:
         ray = np.abs(form.to_caller(outcome.ray)) * constraints.A.norms()
         involved = np.argsort(-ray, kind="stable")[: np.count_nonzero(ray)]
         these = "These cannot hold in it" if outcome.headline else "These contradict each other"
-        yield f"{these}: {constraints.statement.blame(involved)}."
+        yield f"{these}: {constraints.statement.describe_conflict(involved)}."
         if not form.floor.is_zero and form.needs_floor(outcome.ray):
             yield FLOOR_TAKES_PART
-        yield doubt_hint(audit.call, involved)
+        yield confidence_hint(audit.call, involved)
         if form.presolved.null_vectors:
             yield "Others force a null vector on X, and may have a part in it."
         return
@@ -142,7 +142,7 @@ def _causes(audit: Audit, status: Status) -> Iterator[str | None]:
     else:
         yield audit.missed_constraint()
     helpless = status is Status.UNVERIFIED or outcome.gave_up(audit.call.monitor)
-    if helpless and form.problem.spread > _TELLING_SPREAD:
+    if helpless and form.problem.spread > _WIDE_SPREAD:
         weighted = "" if audit.call.options.weighting is None else ", once weighted,"
         cure = "weights=1/variances"
         if audit.call.options.entry_weights is not None:

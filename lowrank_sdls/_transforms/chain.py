@@ -32,7 +32,7 @@ def _chained(
 
 
 _with_remedies = _chained(
-    remedies.with_the_fewest_to_blame,
+    remedies.with_minimal_infeasible_subset,
     remedies.at_the_smallest_scale,
     remedies.with_room_for_rounding,
     remedies.with_reconciled_bounds,

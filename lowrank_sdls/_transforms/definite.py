@@ -43,13 +43,16 @@ def with_cholesky_margin(call: Call, inner: Solve) -> Answer:
         with call.monitor.finishing():
             found = _made_definite(call, draft, np.sqrt(2 * answer.objective))
         box = call.constraints.box
-        if found is not None and box.worst_violation(found.values - answer.give) <= options.rtol:
+        if (
+            found is not None
+            and box.worst_violation(found.values - answer.relaxation) <= options.rtol
+        ):
             draft = found
         else:
             draft = replace(draft, singular=True)
             advice = f" The tolerances leave no room for the margin that Cholesky needs.{advice}"
     answer = replace(answer, draft=draft)
-    return answer.remarked(f"X is singular.{advice}") if draft.singular else answer
+    return answer.with_sentence(f"X is singular.{advice}") if draft.singular else answer
 
 
 def _made_definite(call: Call, draft: Draft, distance: float) -> Draft | None:

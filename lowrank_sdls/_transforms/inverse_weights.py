@@ -60,7 +60,9 @@ def with_inverse_weights(call: Call, inner: Solve) -> Answer:
         answer, constraints=call.constraints, draft=draft, route=ROUTE, warm_start=WarmStart()
     )
     if answer.status is Status.INFEASIBLE:
-        return answer.remarked("Under weights='inverse', what has no variance in G keeps none.")
+        return answer.with_sentence(
+            "Under weights='inverse', what has no variance in G keeps none."
+        )
     message = f"Converged on the {ROUTE} route, as {REASON}." if converged else answer.message
     return replace(answer, message=message)
 
@@ -70,7 +72,7 @@ def audited_at_full_size(call: Call, inner: Solve) -> Answer:
     answer = inner(call)
     if not call.options.inverse_weights or answer.status is not Status.CONVERGED:
         return answer
-    worst = answer.constraints.box.worst_violation(answer.draft.values - answer.give)
+    worst = answer.constraints.box.worst_violation(answer.draft.values - answer.relaxation)
     try:
         with call.monitor.interruptible():
             holds = worst <= call.options.rtol
@@ -86,8 +88,8 @@ def audited_at_full_size(call: Call, inner: Solve) -> Answer:
 
 def constraints_on_vectors(call: Call) -> tuple[ConstraintMap, ConstraintMap, float]:
     """All the constraints with their entries as vectors; the working set; the bytes needed."""
-    A, idle = _on_vectors(call.constraints.A), call.constraints.idle
-    working = A if idle is None else A.take(np.flatnonzero(~idle))
+    A, inactive = _on_vectors(call.constraints.A), call.constraints.inactive
+    working = A if inactive is None else A.take(np.flatnonzero(~inactive))
     memory = 14.0 * A.n * working.rank + 100.0 * A.rank * working.rank
     remedy = "Use fewer constraint vectors, or raise max_memory."
     require(memory + call.held, call.options.memory, "weights='inverse'", remedy)
@@ -103,7 +105,7 @@ def _on_span(call: Call) -> tuple[Call, Array, Array]:
     whitening, coordinates = _whitened(symmetrized(cross(U, product)), noise)
     size, rtol = len(coordinates), call.options.rtol
     constraints, identity = call.constraints, Dense(np.eye(size))
-    if constraints.idle is None:
+    if constraints.inactive is None:
         constraints = replace(constraints, A=A.seen_in(size, lambda _: coordinates))
     else:  # a vector outside the working set has a part off the span, which stays as it is
         seen = whitening.T @ cross(product, A.frames[0])
@@ -162,7 +164,7 @@ def _share_of_g(call: Call) -> float:
 
 
 def _whitened(gram: Array, noise: Array) -> tuple[Array, Array]:
-    """Φ, and the vectors' coordinates ΦᵀUᵀGU. There is always one, be it idle."""
+    """Φ, and the vectors' coordinates ΦᵀUᵀGU. There is always one, even if it is zero."""
     is_live = np.abs(gram.diagonal()) > noise
     scale = is_live / np.sqrt(np.where(is_live, np.abs(gram.diagonal()), 1.0))
     values, vectors = np.linalg.eigh(gram * scale * scale[:, None])

@@ -24,8 +24,8 @@ _MOST_SOLVES, _MOST_FAILURES = 40, 4
 
 def with_floor(call: Call, level: float) -> Call:
     floor = Diag(np.maximum(call.options.floor.diagonal(), level))
-    keeps_word = call.options.assume_psd and call.options.floor.diagonal().min() >= level
-    return replace(call, options=replace(call.options, floor=floor, assume_psd=keeps_word))
+    still_psd = call.options.assume_psd and call.options.floor.diagonal().min() >= level
+    return replace(call, options=replace(call.options, floor=floor, assume_psd=still_psd))
 
 
 def first_floor(call: Call) -> tuple[float, float]:
@@ -58,7 +58,7 @@ def _search(call: Call, inner: Solve) -> Answer:
         if answer.status is Status.INFEASIBLE or (
             answer.status is Status.CONVERGED and _is_conditioned(answer.draft.operator, call)
         ):
-            return answer.remarked(f"max_condition left the floor at {given:.6g}.")
+            return answer.with_sentence(f"max_condition left the floor at {given:.6g}.")
     level, high = first_floor(call)
     if level <= 0:
         raise ValueError("max_condition needs a definite X, and a variance is bounded by zero")
@@ -97,7 +97,7 @@ def _search(call: Call, inner: Solve) -> Answer:
                 break
             guess = (low + level) / 2 if len(failures) % 2 else min(4 * level, (level + high) / 2)
         elif best is None:
-            return answer.remarked(f"max_condition had set the floor to {level:.6g}.")
+            return answer.with_sentence(f"max_condition had set the floor to {level:.6g}.")
         else:
             break
         if high <= (1 + _WINDOW / 4) * low:
@@ -107,10 +107,14 @@ def _search(call: Call, inner: Solve) -> Answer:
     if best is not None:
         answer = best[0]
         if best[1] > max((1 + _WINDOW) * needed, given, least, (1 + _WINDOW) * low):
-            answer = answer.remarked("The search was cut short, so a lower floor may serve too.")
-        return answer.remarked(f"max_condition set the floor to {best[1]:.6g}.")
+            answer = answer.with_sentence(
+                "The search was cut short, so a lower floor may serve too."
+            )
+        return answer.with_sentence(f"max_condition set the floor to {best[1]:.6g}.")
     if failures and (solved is None or needed < high):
-        return failures[0][0].remarked(f"max_condition had set the floor to {failures[0][1]:.6g}.")
+        return failures[0][0].with_sentence(
+            f"max_condition had set the floor to {failures[0][1]:.6g}."
+        )
     message = (
         f"No floor was found that brings the condition number down to {condition:g}: the "
         f"constraints allow a floor of about {high:.3g} at most. "

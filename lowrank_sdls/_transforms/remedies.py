@@ -28,7 +28,7 @@ _MOST_RECONCILIATIONS = 7
 _QUICK_SPAN = 40  # vectors or variables, on which a solve takes hundredths of a second
 _CANCELLED = 0.1  # ‖A*y‖/‖y‖ below this marks a dependence, as each A_i has norm one
 _LAST_DIGITS = np.logspace(-14, -10, 5)
-_NO_HARM = Contradiction, Halt, ProblemTooLargeError  # in a retry, if there is an answer already
+_IGNORED = Contradiction, Halt, ProblemTooLargeError  # in a retry, if there is an answer already
 
 
 Try: TypeAlias = Callable[[StandardForm], Attempt]
@@ -77,7 +77,7 @@ def with_room_for_rounding(form: StandardForm, inner: Try) -> Attempt:
     if not (has_failed and y @ problem.A.gram(y) < _CANCELLED**2 * (y @ y)):
         return latest
     involved = np.abs(y) > _CANCELLED**2 * np.abs(y).max()
-    with suppress(*_NO_HARM):
+    with suppress(*_IGNORED):
         for room in _LAST_DIGITS[problem.rtol * MARGIN > _LAST_DIGITS]:
             wider = replace(problem, box=problem.box.widened(room * involved))
             again = inner(form.with_task(problem=wider, warm_start=WarmStart()))
@@ -92,7 +92,7 @@ def at_the_smallest_scale(form: StandardForm, inner: Try) -> Attempt:
     latest, options = inner(form), form.call.options
     if not latest.failed_its_audit or options.form.is_model:
         return latest
-    with suppress(*_NO_HARM):
+    with suppress(*_IGNORED):
         fine, warm = standardize(form.call, latest.audit.diagonal), latest.outcome.warm_start
         if (missed := latest.audit.missed_directions) is not None and warm.vectors is not None:
             warm = replace(warm, vectors=np.hstack([warm.vectors, missed]))
@@ -100,13 +100,13 @@ def at_the_smallest_scale(form: StandardForm, inner: Try) -> Attempt:
         needs_dense = again.status is not Status.CONVERGED and again.audit.draft.array is None
         if needs_dense and not options.has_own_engine and fine.task.dense_can_take_over:
             why = "rounding spoilt a cheaper route's answer"
-            again = inner(fine.with_task(engines=(DenseEngine(),), setback=why))
+            again = inner(fine.with_task(engines=(DenseEngine(),), fallback_reason=why))
         if again.status is Status.CONVERGED:
             return again
     return latest
 
 
-def with_the_fewest_to_blame(form: StandardForm, inner: Try) -> Attempt:
+def with_minimal_infeasible_subset(form: StandardForm, inner: Try) -> Attempt:
     """Cut a proof of infeasibility down until it needs all its constraints, and any floor."""
     latest = inner(form)
     outcome, problem = latest.outcome, latest.form.problem
@@ -121,7 +121,7 @@ def with_the_fewest_to_blame(form: StandardForm, inner: Try) -> Attempt:
         ray = np.bincount(chosen, found, ray.size)
         return np.flatnonzero(ray)
 
-    with suppress(*_NO_HARM):
+    with suppress(*_IGNORED):
         if form.at_floor.any() and form.needs_floor(ray):
             given, problem = problem, replace(problem, box=problem.box.shifted(form.at_floor))
             if contradictory_part(np.flatnonzero(ray)) is None:

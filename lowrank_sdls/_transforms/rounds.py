@@ -33,9 +33,9 @@ def in_rounds(call: Call, inner: Solve) -> Answer:
         return answer
     if answer.status is Status.INFEASIBLE:  # that is proved only of the stand-in
         why = answer.message.removeprefix(Status.INFEASIBLE.value).strip()
-        return _unsettled(answer).remarked(why)
+        return _unsettled(answer).with_sentence(why)
     if answer.status is Status.CONVERGED:
-        return answer.remarked("With free variances, the optimum is a local one.")
+        return answer.with_sentence("With free variances, the optimum is a local one.")
     return answer
 
 
@@ -49,7 +49,7 @@ def _next_round(call: Call, inner: Solve, last: Answer) -> Answer:
             return answer
     except Halt as halt:
         status = halt.status
-    miss = last.constraints.worst_miss(last.draft.values - last.give, call.options.rtol)
+    miss = last.constraints.worst_miss(last.draft.values - last.relaxation, call.options.rtol)
     message = f"{status.value} {miss}".rstrip()
     return replace(last, status=status, message=message, has_converged=False)
 

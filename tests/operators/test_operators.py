@@ -142,8 +142,9 @@ def test_compiled_product_matches_scipy(dtype, index_type):
         assert_allclose(product, matrix @ block, atol=30 * np.finfo(dtype).eps)
 
 
-@pytest.mark.parametrize("width", [1, 2, 7, 40])
-def test_batched_tall_products(width):
+@pytest.mark.parametrize("width", [1, 7, 40])
+@own_threads()
+def test_tall_products_that_threads_share(width):
     rng = np.random.default_rng(width)
     tall, block, weights = (
         rng.normal(size=(9001, 90)),

@@ -250,7 +250,7 @@ def test_a_basis_spans_dependent_columns(miss):
     industries = np.eye(6)[rng.integers(6, size=300)]
     market = 1 + miss * rng.standard_normal((300, 1))
     basis = Basis(Sparse(gram(300)), (market, sp.csc_array(industries)))
-    V = basis.lift(np.eye(basis.size))
+    V = basis.expand(np.eye(basis.size))
     assert basis.size == 6 + (miss > 0)
     assert_allclose(V.T @ V, np.eye(basis.size), atol=1e-13)
     assert_allclose(basis.inside(market), market, atol=1e-13, rtol=0)

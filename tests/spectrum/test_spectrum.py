@@ -63,7 +63,7 @@ def test_a_lanczos_basis_stays_orthonormal_and_knows_its_products(spike):
     for start in rng.normal(size=(2, 1000, 3)):
         assert lanczos_steps_on(basis, Diag(np.zeros(1000)), start, 90) == 90
         basis.restart(np.linalg.eigh(basis.projected)[1][:, :60])
-    V = basis.lift(eye := np.eye(basis.size))
+    V = basis.expand(eye := np.eye(basis.size))
     assert_allclose(V.T @ V, eye, atol=1e-13)
     assert_allclose(basis.product(eye, V), values[:, None] * V, atol=1e-13 * spike)
     assert_allclose(basis.projected, V.T * values @ V, atol=1e-13 * spike)

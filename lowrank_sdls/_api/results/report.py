@@ -46,11 +46,16 @@ class Summary:
 
     @classmethod
     def of(
-        cls, constraints: ConstraintSet, values: Array, y: Array, give: Array | float, rtol: float
+        cls,
+        constraints: ConstraintSet,
+        values: Array,
+        y: Array,
+        relaxation: Array | float,
+        rtol: float,
     ) -> "Summary":
         box, statement, units = constraints.box, constraints.statement, constraints.units
-        binds = values - give <= box.lower + rtol * box.lower_size
-        binds |= values - give >= box.upper - rtol * box.upper_size
+        binds = values - relaxation <= box.lower + rtol * box.lower_size
+        binds |= values - relaxation >= box.upper - rtol * box.upper_size
         initial, y = constraints.initial, y * units
         if (free := constraints.free) is not None:
             box, initial, values = free.box, free.initial, free.as_stated(values)

@@ -59,7 +59,7 @@ class Box:
         """Without the soft bounds."""
         return self.without(self.is_soft)
 
-    def relieved(self, y: Array, values: Array) -> Array:
+    def relaxed(self, y: Array, values: Array) -> Array:
         """The values, less what the soft bounds give way at these multipliers."""
         return np.asarray(values - self.softness * y)
 
@@ -125,7 +125,7 @@ class Box:
 
     def rise(self, y: Array, to: Array, slope: Array) -> float:
         """slopeᵀ(to − y) − σ(to) + σ(y), accurate even when its terms all but cancel."""
-        before, slope = self.active(y), self.relieved((y + to) / 2, slope)
+        before, slope = self.active(y), self.relaxed((y + to) / 2, slope)
         after = self.active(to, before)
         return float((to - y) @ (slope - after) - y @ (after - before))
 
@@ -136,7 +136,7 @@ class Box:
 
     def ascent(self, y: Array, values: Array) -> Array:
         """The steepest ascent direction of the dual at y; zero exactly at the optimum."""
-        return np.asarray(self.relieved(y, values) - self.active(y, self.clip(values)))
+        return np.asarray(self.relaxed(y, values) - self.active(y, self.clip(values)))
 
     def working_set(self, y: Array, values: Array) -> Array:
         """The constraints for the next step to work on: those with a multiplier, the equalities,

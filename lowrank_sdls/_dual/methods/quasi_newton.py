@@ -69,7 +69,7 @@ def bfgs_steps(
             continue
         move, change = (
             found.y - point.y,
-            point.values - box.relieved(found.y - point.y, found.values),
+            point.values - box.relaxed(found.y - point.y, found.values),
         )
         if move @ change > 1e-3 * (ascent @ move):
             pairs.append((move, change))

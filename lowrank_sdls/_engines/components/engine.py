@@ -68,7 +68,7 @@ def _piece(whole: Task, indices: Array, sizes: Array, own: Array) -> _Piece:
     problem, warm = _restricted(whole.problem, indices, own), whole.warm_start.y
     start = None if warm is None else warm[own]
     if sizes.size == 1:
-        task = replace(whole, problem=problem, warm_start=WarmStart(start), setback="")
+        task = replace(whole, problem=problem, warm_start=WarmStart(start), fallback_reason="")
         plan = choose(task)
 
         def run(monitor: Monitor) -> Outcome:

@@ -71,10 +71,10 @@ def predict(problem: Problem, start: Array | None) -> WarmStart | None:
         return None  # the full problem will speak for itself
     y, values, vectors = found
     pulled = A.parts[0].core(y) @ (frame.T @ vectors)
-    lifted = B.times(np.vstack([split.core @ (loadings.T @ vectors), -pulled]))
-    for part in chunks(*lifted.shape):
-        lifted[part] /= split.diagonal[part, None] - values
-    return WarmStart(y, lifted)
+    expanded = B.times(np.vstack([split.core @ (loadings.T @ vectors), -pulled]))
+    for part in chunks(*expanded.shape):
+        expanded[part] /= split.diagonal[part, None] - values
+    return WarmStart(y, expanded)
 
 
 def _solve(problem: Problem, y: Array) -> tuple[Array, Array, Array] | None:
@@ -101,7 +101,7 @@ def _solve(problem: Problem, y: Array) -> tuple[Array, Array, Array] | None:
         dual.add(vectors)
     last = dual.restricted.at(point.y)
     low = last.eigenvalues < edge
-    return point.y, last.eigenvalues[low], dual.eigensolver.basis.lift(last.eigenvectors[:, low])
+    return point.y, last.eigenvalues[low], dual.eigensolver.basis.expand(last.eigenvectors[:, low])
 
 
 def _poles(diagonal: Array) -> Array:

@@ -97,10 +97,14 @@ class SubspaceEngine(Engine):
             if other is None:
                 return replace(given_up, refusal=_too_many(task, Count(error.args[0], 0)))
             how_many = f"more than {room:,}" if room else "some"
-            return replace(given_up, setback=f"{how_many} eigenvalues proved negative")
+            return replace(given_up, fallback_reason=f"{how_many} eigenvalues proved negative")
         if is_limited and outcome.gave_up(monitor):
-            setback = "the subspace method made too little progress"
-            return replace(given_up, setback=setback, warm_start=WarmStart(outcome.warm_start.y))
+            fallback_reason = "the subspace method made too little progress"
+            return replace(
+                given_up,
+                fallback_reason=fallback_reason,
+                warm_start=WarmStart(outcome.warm_start.y),
+            )
         return outcome
 
     def _solve(self, task: Task, room: int, products: float, monitor: Monitor) -> Outcome:
@@ -189,5 +193,5 @@ def _too_many(task: Task, count: Count) -> str:
         f"{count.describe(n).capitalize()}. The matrix-free routes have room for "
         f"{capacity(problem):,} and would need {format_bytes(BYTES_PER_PAIR * n * count.least)}; "
         f"the dense route needs {format_bytes(task.dense_memory)}; the limit is "
-        f"{format_bytes(task.options.memory)} (max_memory). {task.ways_out}"
+        f"{format_bytes(task.options.memory)} (max_memory). {task.remedy}"
     )

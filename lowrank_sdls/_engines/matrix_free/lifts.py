@@ -56,7 +56,7 @@ class Lifter:
         typical, allowed = abs(problem.trace) / problem.G.n, MARGIN * problem.rtol / 2
         heights = np.minimum(_even(self._least(point, ritz.count), ritz), problem.rtol * typical)
         heights[ritz.count :] = 0.0
-        met = box.clip(box.relieved(point.y, point.values))
+        met = box.clip(box.relaxed(point.y, point.values))
         heights *= allowed / max(box.worst_violation(met + self.excess(ritz, heights)), allowed)
         residuals = self._allowed_residuals(
             heights, np.clip(ritz.values[-1], typical / 10, typical) / 2

@@ -91,7 +91,7 @@ class PartialPoint(Point):
                 [coupling.T, np.diag(self.exact / -self.ritz.values[:count])],
             ]
         )
-        columns = np.hstack([basis.lift(np.eye(basis.size)), self.ritz.residuals[:, :count]])
+        columns = np.hstack([basis.expand(np.eye(basis.size)), self.ritz.residuals[:, :count]])
         return replace(self, stable=Factored(columns, core))
 
     def deflation(self, level: float) -> Operator:

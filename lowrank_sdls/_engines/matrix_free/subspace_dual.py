@@ -27,7 +27,7 @@ from .lifts import Lifter, allows_lifts
 from .schur import PartialPoint, made_negative, residual_targets, schur_point
 
 # Tuned on `python -m benchmarks spectra everyday`. None affects a promise.
-MANY_CONSTRAINTS = 600  # from here on, each of Newton's steps takes a run of CG
+
 _GUARDS = 2  # when there is no telling how many more eigenvalues may turn negative
 _SPARE_GUARDS = 6  # they widen the gap for shallow pairs, and fit in the same strips
 _GUARD_SWEEPS, _REFINING_SWEEPS = 4, 20  # after these, a long probe is cheaper than waiting
@@ -73,8 +73,6 @@ class SubspaceDual(Dual):
             else:
                 self._restricted = DenseDual(problem, (basis.projected, A))
             self._restricted.final = False
-            is_many = problem.A.m > MANY_CONSTRAINTS
-            self._restricted.rough_steps = self.eigensolver.single and is_many
         return self._restricted
 
     def at(self, y: Array) -> PartialPoint:
@@ -88,7 +86,7 @@ class SubspaceDual(Dual):
         count = int(np.count_nonzero(inner.eigenvalues < -max(rounding, problem.G.noise)))
         self._admit(count)
         kept = slice(count + self._guards(inner, count))
-        vectors = basis.lift(inner.eigenvectors[:, kept])
+        vectors = basis.expand(inner.eigenvectors[:, kept])
         product = basis.product(inner.eigenvectors[:, kept], vectors)
         product += problem.A.adjoint(-inner.y).matmat(vectors)
         ritz = Ritz.of(inner.eigenvalues[kept], vectors, product, count)

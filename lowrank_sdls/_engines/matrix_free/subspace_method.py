@@ -9,7 +9,9 @@ from ..._dual.dual_ascent import MethodOn, converge
 from ..._dual.methods.newton import Newton
 from ..._dual.problem import Point
 from ..._support.types import Array
-from .subspace_dual import MANY_CONSTRAINTS, SubspaceDual
+from .subspace_dual import SubspaceDual
+
+_MANY_CONSTRAINTS = 600  # from here on, each of Newton's steps takes a run of CG
 
 _ROUGH_STEPS = 7  # of Newton's on many constraints, while the basis is still growing
 _FINEST = 0.01  # of the tolerance, to which the restricted dual is solved
@@ -23,7 +25,7 @@ class Subspace(MethodOn[SubspaceDual]):
     yields_start = False
 
     def iterate(self, dual: SubspaceDual, start: Array | None) -> Iterator[Point]:
-        is_costly = dual.problem.A.m > MANY_CONSTRAINTS
+        is_costly = dual.problem.A.m > _MANY_CONSTRAINTS
         start, loosest = dual.cold_start if start is None else start, np.inf if is_costly else 100
         goal, is_rough = 1e4 if is_costly else _FINEST, is_costly
         while True:

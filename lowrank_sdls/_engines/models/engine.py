@@ -22,9 +22,11 @@ from .model_program import ModelProgram, Start
 
 # The problem without a form is solved too if it takes no more seconds than this: beforehand, for a
 # start and a bound; and after a failure, to tell whether the form is to blame.
-BEFORE, _AFTER = 2.0, 30.0
+SECONDS_BEFORE, _SECONDS_AFTER = 2.0, 30.0
 _ROUGH_RTOL = 1e-4
-_WILD = 100.0  # a warm start that is so many times too large or small does more harm than good
+_IMPLAUSIBLE = (
+    100.0  # a warm start that is so many times too large or small does more harm than good
+)
 
 
 class ModelEngine(Engine):
@@ -56,14 +58,14 @@ class ModelEngine(Engine):
 def start_of(task: Task) -> Start:
     """From the warm start, unless that is in quite other units."""
     problem, y, earlier = task.problem, task.warm_start.y, task.call.earlier
-    if y is None or np.abs(y).max(initial=0.0) > _WILD**2 * problem.norm:
+    if y is None or np.abs(y).max(initial=0.0) > _IMPLAUSIBLE**2 * problem.norm:
         return Start()
     if earlier is None or earlier.model is None or not _keeps_diagonals(task.options):
         return Start(y)
     model = standardized(earlier.model, task)
     common = Factored(model.columns.toarray(), model.core)
     size = np.abs(model.diagonal + common.diagonal()).max()
-    is_plausible = problem.norm / problem.G.n / _WILD < size < _WILD * problem.norm
+    is_plausible = problem.norm / problem.G.n / _IMPLAUSIBLE < size < _IMPLAUSIBLE * problem.norm
     return Start(y, model) if is_plausible else Start()
 
 
@@ -81,7 +83,7 @@ def standardized(model: Split, task: Task) -> Split:
 def without_form(task: Task, seconds: float) -> Outcome | None:
     """A rough solve of the convex problem, if that is quick."""
     problem, has_null_vectors = task.problem, task.preparation.null_vectors.shape[1]
-    if has_null_vectors or not (task.is_small or problem.G.rank() or seconds > BEFORE):
+    if has_null_vectors or not (task.is_small or problem.G.rank() or seconds > SECONDS_BEFORE):
         return None
     rough, monitor = replace(problem, rtol=max(problem.rtol, _ROUGH_RTOL)), Monitor(maxiter=60)
     call = replace(task.call, options=replace(task.options, form=Form()))
@@ -98,7 +100,7 @@ def explained(task: Task, outcome: Outcome, free: Outcome | None, richer: str) -
     problem, name = task.problem, task.options.form
     if outcome.ray is not None and proves(problem, outcome.ray):
         return outcome
-    free = free or without_form(task, _AFTER)
+    free = free or without_form(task, _SECONDS_AFTER)
     ray = low_rank_contradiction(problem) if free is None else free.ray
     if ray is not None:
         return replace(outcome, status=Status.INFEASIBLE, ray=ray)

@@ -13,7 +13,7 @@ from ..._dual.infeasibility import Infeasible
 from ..._support.types import EPS, Array
 from .pattern_program import PatternProgram
 
-_ABSURD = 1e8  # a feasible X with variances this many times the data's counts as none
+_IMPLAUSIBLE_SIZE = 1e8  # a feasible X with variances this many times the data's counts as none
 
 
 def look_for_proof(program: PatternProgram, z: Array, y: Array) -> None:
@@ -37,7 +37,7 @@ def _proof(program: PatternProgram, z: Array, y: Array) -> Array | None:
     lower = program.lower.copy()
     lower[d] = np.maximum(lower[d], 0.0)
     sizes = np.full(triangle.n, problem.norm) if problem.sizes is None else problem.sizes
-    limits = np.where(np.isfinite(program.upper[d]), program.upper[d], _ABSURD * sizes)
+    limits = np.where(np.isfinite(program.upper[d]), program.upper[d], _IMPLAUSIBLE_SIZE * sizes)
     deviations = np.sqrt(np.maximum(limits, EPS * sizes))
     loose = np.isinf(np.where(slack > 0, program.upper, lower)) & (triangle.rows != triangle.cols)
     slack[d] += triangle.matrix(np.abs(slack) * loose / 2) @ deviations / deviations

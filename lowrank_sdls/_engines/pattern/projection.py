@@ -15,7 +15,7 @@ _MOST_STEPS = 60
 
 
 class Projection:
-    """Minimises ½ Σ (x − u)² / give within the bounds and with Bx in the box, for a u that moves.
+    """Minimises ½ Σ weight·(x − u)² within the bounds and with Bx in the box, for a u that moves.
 
     That is a small problem in the multipliers y of B. Each call takes one Newton step from the
     last y, which is exact unless an entry has met or left a bound.

@@ -50,7 +50,7 @@ class ResolventEngine(Engine):
         memory = 8.0 * (
             3 * n * k + 40 * n + 110 * varying + 16 * _POLES * k * (k + block) + 30 * block**2
         )
-        why = task.setback or task.negatives.describe()
+        why = task.fallback_reason or task.negatives.describe()
         reason = f"G is {'block ' * (links > 0)}diagonal plus rank {factors:,} and {why}"
         return task.within_memory(Plan(self.name, reason, memory, partial(_solve, task), seconds))
 
@@ -64,7 +64,7 @@ def _solve(task: Task, monitor: Monitor) -> Outcome:
     outcome = magnified.undone(outcome) if magnified else outcome
     if outcome.gave_up(monitor) and task.dense_can_take_over:
         given_up = Outcome.unsolved(task.problem, Status.STALLED, outcome.method)
-        return replace(given_up, setback="the central path made too little progress")
+        return replace(given_up, fallback_reason="the central path made too little progress")
     return outcome
 
 

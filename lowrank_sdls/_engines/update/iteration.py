@@ -23,7 +23,9 @@ from .logarithms import Logarithms, Move
 
 _LONGEST = 1.5  # the most that a logarithm changes in one step
 _SUFFICIENT, _HALVINGS = 0.1, 30  # of the line search
-_STRAY = 0.3  # a miss of the views, as measured, up to which a step need not bring them nearer
+_HARMLESS_MISS = (
+    0.3  # a miss of the views, as measured, up to which a step need not bring them nearer
+)
 _LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-8, 1e-5, 1e-2
 _LEAST_DIAGONAL = 1e-12  # of a step's matrix, so that a view whose slopes vanish is damped too
 _LEAST_REACH = 0.01
@@ -139,7 +141,7 @@ class GaussNewton:
 
     def run(self, monitor: Monitor, polish: float) -> Status:
         """Once it has converged, it goes on while that brings the miss towards `polish`."""
-        least, idle, steps = np.inf, 0, 0
+        least, stalled, steps = np.inf, 0, 0
         try:
             while (before := self.iterate).error > 1 or before.miss > polish:
                 monitor.check_limits(steps, _MAXITER)
@@ -151,8 +153,8 @@ class GaussNewton:
                     break
                 monitor.record(self.iterate.progress)
                 error = self.iterate.error
-                least, idle = (error, 0) if error < 0.9 * least else (least, idle + 1)
-                if not has_moved or idle == _PATIENCE:
+                least, stalled = (error, 0) if error < 0.9 * least else (least, stalled + 1)
+                if not has_moved or stalled == _PATIENCE:
                     return Status.STALLED
         except Halt as halt:
             if halt.status is Status.STOPPED or before.error > 1:
@@ -205,9 +207,9 @@ def _search(here: Estimate, step: Proposal) -> Found | None:
         values = targets.measured(trial.values)
         shifted = values[damped] + dampings[damped] * centre[damped]
         penalty = (shifted - hard.clip(shifted)) ** 2 @ (0.5 / dampings[damped])
-        stray = np.linalg.norm(values[damped] - hard.clip(values[damped]))
+        miss = np.linalg.norm(values[damped] - hard.clip(values[damped]))
         augmented = trial.objective + penalty + y[soft] @ values[soft]
-        return np.array([trial.objective + y[live] @ values[live], augmented, stray])
+        return np.array([trial.objective + y[live] @ values[live], augmented, miss])
 
     before, length = merits(point), min(reach, _LONGEST / (move.size + TINY))
     noise = 100 * EPS * (point.objective + np.abs(y[live]) @ (1 + np.abs(here.measured[live])))
@@ -217,7 +219,7 @@ def _search(here: Estimate, step: Proposal) -> Found | None:
         if trial.distance_to(point) <= 2 * _LONGEST:
             after, linear = merits(trial), length * move.slope
             falls = after[:2] - before[:2] <= _SUFFICIENT * linear + noise
-            if falls[1] or (falls[0] and after[2] <= max(before[2], _STRAY)):
+            if falls[1] or (falls[0] and after[2] <= max(before[2], _HARMLESS_MISS)):
                 bend = after[0] - before[0] - linear
                 best = -length * linear / (2 * bend) if bend > noise else 1.0
                 return Found(trial, length / reach, float(np.clip(best, _LEAST_REACH, 1.0)))

@@ -15,14 +15,14 @@ NARROW = 10
 """A portfolio w is narrow if (Σ|w|)² / Σw² is at most this, as for so many equal weights."""
 
 
-class Singled(NamedTuple):
+class SingleAssets(NamedTuple):
     """What each view says of single assets. Both are sparse, with a row for each view."""
 
     narrow: Matrix  # nonzero at the assets of its narrow portfolios
     pairs: Matrix  # nonzero at the two assets, if it is about their covariance and no others
 
     @classmethod
-    def by(cls, A: ConstraintMap, n: int) -> "Singled":
+    def by(cls, A: ConstraintMap, n: int) -> "SingleAssets":
         narrow = pairs = sp.csr_array((A.m, n))
         counts = A.term_counts()
         for part in A.parts:

@@ -89,7 +89,7 @@ class Decomposition:
         # A variance in which the terms cancel is rounding, and no scale to go by.
         sizes = np.maximum(np.abs(sum(terms)), 1e-4 * np.abs(terms).max(axis=0))
         sizes[sizes == 0] = sizes.mean() or 1.0
-        split = _with_weak_rows_lifted(split, sizes)
+        split = _with_weak_rows_raised(split, sizes)
         d, n = split.diagonal, len(split.diagonal)
         sign = 1.0 * (d > 16 * EPS * sizes)
         if not valid and np.any(d < -PSD_SLACK * sizes.mean()):
@@ -150,7 +150,7 @@ class Decomposition:
         return Root(self.sign * self.scale, self.scale[:, None] * left, self.vectors, labels)
 
 
-def _with_weak_rows_lifted(split: Split, sizes: Array) -> Split:
+def _with_weak_rows_raised(split: Split, sizes: Array) -> Split:
     """The same matrix, with the diagonal entries that are tiny or negative moved to the factors.
 
     Scaling by such an entry would cost digits that X's conditioning does not explain. With k

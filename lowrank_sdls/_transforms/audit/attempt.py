@@ -44,7 +44,7 @@ class Attempt:
     def failed_its_audit(self) -> bool:
         if self.status is self.outcome.status:
             return False
-        return self.audit.failure != OUT_OF_TIME and not self.audit.breaks_idle_bounds
+        return self.audit.failure != OUT_OF_TIME and not self.audit.breaks_inactive_bounds
 
 
 def _audits(form: StandardForm, outcome: Outcome) -> Iterator[Audit]:

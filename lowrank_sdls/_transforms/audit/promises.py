@@ -55,14 +55,14 @@ class Audit:
         return self.form.to_caller(self.outcome.y) * (self.ignored is None)
 
     @cached_property
-    def give(self) -> Array:
-        """X is audited as the answer to hard bounds, at the places that the soft ones moved to."""
-        give, constraints = self.form.give(self.outcome.y), self.call.constraints
-        is_left_out = constraints.box.is_soft & ~np.isin(np.arange(give.size), self.form.kept)
-        if constraints.idle is not None:
-            is_left_out &= ~constraints.idle
+    def relaxation(self) -> Array:
+        """How far each soft bound has moved. It is checked where it has moved to."""
+        relaxation, constraints = self.form.relaxation(self.outcome.y), self.call.constraints
+        is_left_out = constraints.box.is_soft & ~np.isin(np.arange(relaxation.size), self.form.kept)
+        if constraints.inactive is not None:
+            is_left_out &= ~constraints.inactive
         return np.where(
-            is_left_out, self.draft.values - constraints.box.clip(self.draft.values), give
+            is_left_out, self.draft.values - constraints.box.clip(self.draft.values), relaxation
         )
 
     @cached_property
@@ -72,17 +72,17 @@ class Audit:
         return next((why for check in checks if (why := check())), None)
 
     @property
-    def breaks_idle_bounds(self) -> bool:
+    def breaks_inactive_bounds(self) -> bool:
         constraints, rtol = self.call.constraints, self.call.options.rtol
-        if constraints.idle is None or self.outcome.status is not Status.CONVERGED:
+        if constraints.inactive is None or self.outcome.status is not Status.CONVERGED:
             return False
         return bool(
-            np.any(constraints.box.violation(self.draft.values)[constraints.idle] > rtol / 4)
+            np.any(constraints.box.violation(self.draft.values)[constraints.inactive] > rtol / 4)
         )
 
     def missed_constraint(self) -> str:
         call = self.call
-        return call.constraints.worst_miss(self.draft.values - self.give, call.options.rtol)
+        return call.constraints.worst_miss(self.draft.values - self.relaxation, call.options.rtol)
 
     # The floor
 

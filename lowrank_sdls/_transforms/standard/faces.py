@@ -20,7 +20,7 @@ _VANISHED = 1e-12  # the share of its norm below which a projected constraint co
 _MOST_FILL = 4e6  # entries that the null vectors may add to the pattern: a few seconds' work
 
 
-class Confinement(NamedTuple):
+class Restriction(NamedTuple):
     """G and the constraints in the standard variable, as the null vectors leave them."""
 
     G: Operator
@@ -34,14 +34,14 @@ class Confinement(NamedTuple):
     face: Face | None = None
     unremoved: Matrix | None = None  # null vectors that are left to the engine
 
-    def on_face(self, null_vectors: list[Matrix], memory: float) -> "Confinement":
+    def on_face(self, null_vectors: list[Matrix], memory: float) -> "Restriction":
         face = Face.of(null_vectors, self.sizes, memory)
         change, offset = face.change(self.G)
         G, A = add(self.G, change), face.constraints(self.A)
         scale = sp.diags_array(np.sqrt(self.sizes / self.sizes.max()))
         is_live = A.congruent(scale).norms() > _VANISHED * self.A.congruent(scale).norms()
         diagonal, norms = self.diagonal + change.diagonal(), A.norms() * is_live
-        return Confinement(G, A, diagonal, A.measure(G), norms, self.sizes, change, offset, face)
+        return Restriction(G, A, diagonal, A.measure(G), norms, self.sizes, change, offset, face)
 
     @property
     def null_vectors(self) -> Matrix:
@@ -49,7 +49,9 @@ class Confinement(NamedTuple):
         return sp.csc_array((self.G.n, 0)) if self.unremoved is None else self.unremoved
 
 
-def confined(problem: Confinement, null_vectors: list[Matrix], options: Options) -> Confinement:
+def restricted_to_face(
+    problem: Restriction, null_vectors: list[Matrix], options: Options
+) -> Restriction:
     H = options.entry_weights
     if options.form.is_model:
         face = Face.of(null_vectors, problem.sizes, options.memory)

@@ -26,7 +26,7 @@ from ..._support.eigen import is_graded
 from ..._support.linalg import symmetrized
 from ..._support.memory import require
 from ..._support.types import EPS, Array
-from .faces import Confinement, confined
+from .faces import Restriction, restricted_to_face
 from .findings import FLOOR_TAKES_PART, Contradiction, Presolved
 from .floor import Floor
 from .presolve import presolve, without_parallel
@@ -67,7 +67,7 @@ class StandardForm:
         """`y` is in the caller's scaling."""
         return self.with_task(warm_start=replace(earlier, y=self.to_standard(y)))
 
-    def give(self, y: Array) -> Array:
+    def relaxation(self, y: Array) -> Array:
         """How far each of the caller's bounds has moved, by being soft."""
         m = self.presolved.unbounded.size
         return np.bincount(self.kept, self.problem.box.softness * y * self.norms, m)[:m].astype(
@@ -149,10 +149,10 @@ def standardize(call: Call, failed: Array | None = None) -> StandardForm:
         A = without_parallel(
             A, Face.of(null_vectors, weighted_sizes, options.memory), presolved, rtol
         )
-    left = Confinement(G, A, diagonal, initial, A.norms(), weighted_sizes, Diag(np.zeros(n)))
+    left = Restriction(G, A, diagonal, initial, A.norms(), weighted_sizes, Diag(np.zeros(n)))
     whole_norms = left.norms
     if null_vectors:
-        left = confined(left, null_vectors, call.options)
+        left = restricted_to_face(left, null_vectors, call.options)
     G, A, diagonal, initial, norms = left[:5]
     live, face = norms > 0, left.face
     _check_vanished(constraints, presolved, ~live[: constraints.A.m], rtol)

@@ -15,7 +15,7 @@ from ...._support.memory import spare_entries
 from ...._support.threads import own_threads
 from ...._support.types import Array
 from ...task import Task
-from ..engine import BEFORE, ModelEngine, explained, start_of, without_form
+from ..engine import SECONDS_BEFORE, ModelEngine, explained, start_of, without_form
 from ..model_program import ModelProgram, Start
 from .descent import MEMORY, Descent, Scaling
 from .lagrangian import FitPoint, Lagrangian, Target
@@ -46,7 +46,7 @@ class FactorsEngine(ModelEngine):
     def _fit(self, task: Task, program: ModelProgram, monitor: Monitor) -> Outcome:
         problem, asked, start = task.problem, task.options.form, start_of(task)
         bound = max(problem.bound_without_cone(problem.start_without_cone), 0.0)
-        if (free := without_form(task, BEFORE)) is not None:
+        if (free := without_form(task, SECONDS_BEFORE)) is not None:
             if free.ray is not None:
                 return Outcome.unsolved(problem, free.status, free.method, free.ray)
             bound = max(bound, free.bound - free.noise)

@@ -61,6 +61,6 @@ def _leading(W: Operator, count: int, rng: np.random.Generator) -> tuple[Array, 
         if not basis.size:
             return np.empty(0), block[:, :0]
         values, coordinates = np.linalg.eigh(basis.projected)
-        block = basis.lift(coordinates[:, -width:])
+        block = basis.expand(coordinates[:, -width:])
         basis.restart(coordinates[:, -width:])
     return values[-count:], block[:, -count:]

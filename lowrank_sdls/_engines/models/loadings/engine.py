@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...._dual.driver import Iteration, Outcome, drive
-from ...._dual.infeasibility import ABSURD, Infeasible, cleaned, ray_near
+from ...._dual.infeasibility import IMPLAUSIBLE_SIZE, Infeasible, cleaned, ray_near
 from ...._dual.monitor import Halt, Monitor, Progress, Status
 from ...._dual.problem import MARGIN
 from ...._operators import Factored, Split
@@ -110,9 +110,9 @@ class _Assessed:
     def is_polished(self) -> bool:
         """Whether the barrier has let go of every d, at that variable's own scale."""
         point, program = self.point, self.point.space.program
-        lifted = np.minimum(point.at.d, np.abs(point.at.y[: program.n])) / program.sizes
+        off_zero = np.minimum(point.at.d, np.abs(point.at.y[: program.n])) / program.sizes
         gap = (point.objective - self.bound) / self.allowance
-        return bool(gap <= _POLISHED and lifted.max() <= _POLISHED)
+        return bool(gap <= _POLISHED and off_zero.max() <= _POLISHED)
 
 
 @own_threads()
@@ -202,7 +202,7 @@ def _ray(earlier: _Assessed, last: _Assessed) -> Array | None:
             # The most that ⟨A*(y), X⟩ can be below zero, for each unit of X's size.
             dip = -np.linalg.eigvalsh(N.F).min(initial=0.0) * max(problem.norm, active.max())
             dip += np.maximum(-N.d, 0.0) * ~program.tight @ program.sizes
-            if dip * ABSURD < margin:
+            if dip * IMPLAUSIBLE_SIZE < margin:
                 return ray
     return None
 

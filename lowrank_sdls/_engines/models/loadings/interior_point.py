@@ -19,8 +19,11 @@ from .orthonormal_loadings import positive_root
 
 # Tuned for the fewest steps on the stress run and on factor models. None affects a promise.
 _TO_THE_BOUNDARY = 0.99
-_CIRCLING = 4.0  # in full steps
-_CRAWL, _CRAWLED = 10, 0.3  # a run crawls if so many steps add up to less than this
+_STEPS_BEFORE_CENTRING = 4.0  # in full steps
+_SHORT_STEPS, _LEAST_TOTAL_LENGTH = (
+    10,
+    0.3,
+)  # a run crawls if so many steps add up to less than this
 _FURTHER, _MOST_ROOM = 100.0, 1e5
 _SHARE = 0.02  # of the rows' weight in the barrier
 
@@ -106,7 +109,11 @@ def iterates(
     mark, travelled = np.inf, 0.0  # the length of the steps since μ last halved
     lengths: list[float] = []
     while True:
-        if len(lengths) >= _CRAWL and sum(lengths[-_CRAWL:]) < _CRAWLED and room < _MOST_ROOM:
+        if (
+            len(lengths) >= _SHORT_STEPS
+            and sum(lengths[-_SHORT_STEPS:]) < _LEAST_TOTAL_LENGTH
+            and room < _MOST_ROOM
+        ):
             # Steps stay short while the start is small beside the solution, so start further in.
             room, lengths = max(_FURTHER * room, 1.0), []
             push = max(_FURTHER * push, float(np.abs(at.y).max(initial=0.0)))
@@ -121,7 +128,11 @@ def iterates(
         try:
             with np.errstate(over="raise", invalid="raise", divide="raise"):
                 step = _NewtonStep(point, sides)
-                take = step.centring if travelled > _CIRCLING else step.predictor_corrector
+                take = (
+                    step.centring
+                    if travelled > _STEPS_BEFORE_CENTRING
+                    else step.predictor_corrector
+                )
                 by, length = take(weights)
                 at, travelled = at.moved(by, length), travelled + length
                 lengths.append(length)

@@ -17,9 +17,9 @@ covariance would have to be so large that its rounding broke the constraints."""
 
 @dataclass(frozen=True, eq=False)
 class Loadings:
-    """L (T F Tᵀ + idle idleᵀ) Lᵀ = Q F Qᵀ for any F, with Q = L T.
+    """L (T F Tᵀ + unused unusedᵀ) Lᵀ = Q F Qᵀ for any F, with Q = L T.
 
-    If the columns of L are dependent, many covariances give one matrix. T and `idle` keep how G's
+    If the columns of L are dependent, many covariances give one matrix. T and `unused` keep how G's
     redundant factors regress on the others, so the covariance changes no more than it must, and
     stays definite if it was.
     """
@@ -27,7 +27,7 @@ class Loadings:
     L: Array
     Q: Array
     T: Array
-    idle: Array
+    unused: Array
     inverse: Array  # of T, from the left
 
     @classmethod
@@ -42,7 +42,7 @@ class Loadings:
         used, spare = rotation[:, is_used], rotation[:, ~is_used]
         C = model.core * lengths * lengths[:, None]
         slopes = spare.T @ C @ used @ np.linalg.pinv(used.T @ C @ used, _COLLINEAR, hermitian=True)
-        idle = positive_root(spare.T @ C @ spare - slopes @ used.T @ C @ spare)
+        unused = positive_root(spare.T @ C @ spare - slopes @ used.T @ C @ spare)
         T, inverse = (used + spare @ slopes) / lengths[:, None], used.T * lengths
         spare = spare / lengths[:, None]
         for _ in range(2):  # Q is only ever a product with L, so it is accurate in every row
@@ -56,7 +56,7 @@ class Loadings:
         covariance = allowed.T @ inverse @ model.core @ inverse.T @ allowed
         allowed = allowed @ np.linalg.eigh(covariance)[1]
         T, inverse = T @ allowed, allowed.T @ inverse
-        return cls(L, L @ T, T, spare @ idle, inverse)
+        return cls(L, L @ T, T, spare @ unused, inverse)
 
     def reduced(self, covariance: Array) -> Array:
         return symmetrized(self.inverse @ covariance @ self.inverse.T)
@@ -64,7 +64,7 @@ class Loadings:
     def covariance(self, F: Array) -> Array:
         """As a sum of squares, which is PSD at each factor's own scale."""
         scale = np.sqrt(np.maximum(F.diagonal(), TINY))[:, None]
-        root = np.hstack([self.T @ (scale * positive_root(F / scale / scale.T)), self.idle])
+        root = np.hstack([self.T @ (scale * positive_root(F / scale / scale.T)), self.unused])
         return symmetrized(root @ root.T)
 
 
