@@ -10,7 +10,7 @@ from tests.problems.forms import form_case
 from tests.problems.general import large_case, stress_case, verdict
 from tests.problems.mixed import mixed_case, model_case
 from tests.problems.patterns import pattern_case
-from tests.problems.soft import soft_case
+from tests.problems.soft import soft_case, soft_form_case
 from tests.problems.sparse import sparse_case
 from tests.problems.spectra import spectrum_case
 from tests.problems.updates import update_case
@@ -27,6 +27,7 @@ FAMILIES = {
     "views": (view_case, 1000),
     "large": (large_case, 300),
     "soft": (soft_case, 1000),
+    "soft, under forms": (soft_form_case, 500),
     "updates": (update_case, 1500),
     "everyday use": (user_case, 1000),
 }

@@ -192,9 +192,7 @@ class _Update:
         elif (blamed := self._contradictory(last)) is not None:
             status, names = Status.INFEASIBLE, views.statement.describe_conflict(blamed)
             message = f"No update of this model meets the views. These cannot hold in it: {names}."
-            message = " ".join(
-                filter(None, [message, confidence_hint(self.call, blamed), self._limits])
-            )
+            message = " ".join(filter(None, [message, confidence_hint(blamed), self._limits]))
         else:
             message = self._unfinished(status, miss)
         return Answer(

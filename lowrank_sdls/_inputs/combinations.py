@@ -96,7 +96,7 @@ def _require_held_variances(constraints: ConstraintSet, H: Matrix) -> None:
     held, part = H.diagonal() > 0, constraints.A.on_entries
     if part is not None:
         lone, rows, cols, _ = part.bounded_entries()
-        held[rows[(rows == cols) & np.isfinite(constraints.box.upper[lone])]] = True
+        held[rows[(rows == cols) & np.isfinite(constraints.box.hard.upper[lone])]] = True
     if not held.all():
         name = constraints.space.name(int(held.argmin()))
         raise ValueError(

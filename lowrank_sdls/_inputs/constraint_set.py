@@ -165,13 +165,6 @@ def read_constraints(
         bounds, is_relative, (initial + offset) / before, noise / before, A.signs() > 0
     )
     bounds, units = np.where(is_kept, initial, bounds - offset), np.ones(A.m)
-    if softness.any() and (options.form.keyword or options.entry_weights is not None):
-        option = options.form if options.form.keyword else "entry_weights"
-        raise ValueError(
-            f"{statement.describe(np.flatnonzero(softness), 3)} has a confidence below 1, which "
-            f"does not go with {option}. It works in update_model, and in solve without that "
-            "option."
-        )
     betas, fixed_sides = None, np.full(A.m, np.nan)
     if statement.betas.size:
         betas = _betas(statement, bounds, initial, noise)

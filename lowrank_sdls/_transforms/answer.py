@@ -57,7 +57,7 @@ class Answer:
     def infeasible(cls, call: Call, error: Contradiction) -> "Answer":
         these = "These contradict each other" if len(error.indices) > 1 else "This cannot hold"
         why = f"{these}: {call.constraints.statement.describe_conflict(error.indices)}. {error.why}"
-        why = f"{why} {confidence_hint(call, error.indices)}".rstrip()
+        why = f"{why} {confidence_hint(error.indices)}".rstrip()
         return cls.unsolved(call, Status.INFEASIBLE, why)
 
     @classmethod
@@ -116,10 +116,9 @@ class Answer:
 Solve: TypeAlias = Callable[[Call], Answer]
 
 
-def confidence_hint(call: Call, involved: Array) -> str:
-    """For constraints that contradict each other, if some could be made soft."""
-    could_help = len(involved) > 1 and not call.options.has_own_engine
-    return "Give a view confidence=0.5, say, to let it give way." * could_help
+def confidence_hint(involved: Array) -> str:
+    """For constraints that contradict each other."""
+    return "Give a view confidence=0.5, say, to let it give way." * (len(involved) > 1)
 
 
 def _causes(audit: Audit, status: Status) -> Iterator[str | None]:
@@ -131,7 +130,7 @@ def _causes(audit: Audit, status: Status) -> Iterator[str | None]:
         yield f"{these}: {constraints.statement.describe_conflict(involved)}."
         if not form.floor.is_zero and form.needs_floor(outcome.ray):
             yield FLOOR_TAKES_PART
-        yield confidence_hint(audit.call, involved)
+        yield confidence_hint(involved)
         if form.presolved.null_vectors:
             yield "Others force a null vector on X, and may have a part in it."
         return

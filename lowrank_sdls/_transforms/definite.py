@@ -84,7 +84,7 @@ def _made_definite(call: Call, draft: Draft, distance: float) -> Draft | None:
         rounded = _ROUNDINGS * np.linalg.norm(rounding_of(sizes) * options.least_weights)
         if move > max(options.rtol * distance / 4, rounded) or not accepts(margin - rounding / 2):
             return None
-        if isinstance(X, Dense) and draft.operator.tosparse() is None:
+        if isinstance(X, Dense) and draft.operator.tosparse() is None and not options.form.is_model:
             draft = replace(draft, array=X.array)  # so that products and roots see this margin too
     return (_raised if draft.diagonal is None else _shrunk)(call, draft, X, margin)
 
@@ -102,7 +102,7 @@ def _raised(call: Call, draft: Draft, X: Operator, margin: Array) -> Draft:
     specific variances stay as they are, bit for bit."""
     values = draft.values + call.constraints.A.measure(Diag(margin))
     draft = replace(draft, values=values, diagonal=X.diagonal() + margin)
-    if draft.array is None and not (call.G.is_external or draft.is_implicit):
+    if draft.array is None and not (draft.operator.is_external or draft.is_implicit):
         return draft
     return replace(draft, array=add(X, Diag(margin)).toarray())  # another sum might round otherwise
 
@@ -110,7 +110,7 @@ def _raised(call: Call, draft: Draft, X: Operator, margin: Array) -> Draft:
 def _shrunk(call: Call, draft: Draft, X: Operator, margin: Array) -> Draft | None:
     """The same margin under a fixed diagonal, where the entries beside it shrink instead.
 
-    Of a sparse X that keeps G's factors, only the sparse part may shrink.
+    Of a sparse X that keeps G's factors, only the sparse part may shrink. A model keeps its form.
     """
     stays_sparse = call.options.form.is_pattern
     stays_sparse |= draft.operator.tosparse() is not None
@@ -123,6 +123,8 @@ def _shrunk(call: Call, draft: Draft, X: Operator, margin: Array) -> Draft | Non
     draft = replace(draft, values=draft.values + call.constraints.A.measure(change))
     if stays_sparse:
         return replace(draft, base=merged(draft.base, change))
+    if call.options.form.is_model:
+        return replace(draft, base=add(draft.base.scaled(1 - share), Diag(share * variances)))
     array = add(X, change).toarray()
     np.fill_diagonal(array, X.diagonal())
     return replace(draft, array=array)

@@ -67,7 +67,7 @@ def _stays_singular(sparse: Operator, whole: Operator, options: Options) -> bool
 def _require_room(constraints: ConstraintSet, floor: Operator) -> None:
     """Raise `Contradiction` if the factors give a variance more than its bound."""
     least = constraints.A.measure(floor)
-    excess = (least - constraints.box.clip(least)) * constraints.A.signs()
+    excess = (least - constraints.box.hard.clip(least)) * constraints.A.signs()
     if (beyond := np.flatnonzero(excess > constraints.noise)).size:
         given = least[beyond[0]] + constraints.offset[beyond[0]]
         why = f"keep_pattern keeps G's factors, and with any floor they give the first {given:g}."
@@ -83,7 +83,8 @@ def _on_pattern(constraints: ConstraintSet, pattern: Matrix, rtol: float) -> Con
         else:
             pieces.append(~pattern[*group.places])
     outside = np.concatenate(pieces)
-    if (wrong := np.flatnonzero(outside & (box.violation(np.zeros(outside.size)) > rtol / 2))).size:
+    excludes_zero = box.hard.violation(np.zeros(outside.size)) > rtol / 2
+    if (wrong := np.flatnonzero(outside & excludes_zero)).size:
         raise ValueError(
             "keep_pattern leaves entries outside G's pattern as they are, which contradicts "
             f"{constraints.describe(wrong)}"

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 import lowrank_sdls as sdls
 
 from ..problems.general import verdict
-from ..problems.soft import soft_case
+from ..problems.routes import band
+from ..problems.soft import soft_case, soft_form_case
 from ..solvers.test_update import labelled
 
 quietly = pytest.mark.filterwarnings("ignore::lowrank_sdls.ConvergenceWarning")
@@ -42,6 +43,40 @@ def test_a_lone_view_goes_that_fraction_of_the_way(confidence, call, n):
     )
 
 
+@pytest.mark.parametrize("seed", [*range(20), 307])
+def test_soft_views_under_a_form_or_entry_weights(seed):
+    case = soft_form_case(seed)
+    assert verdict(case, case.solve()) == "solved"
+
+
+@pytest.mark.slow
+def test_entry_weights_whose_plain_start_ends_on_the_central_path():
+    case = soft_form_case(330)
+    assert verdict(case, case.solve()) in ("solved", "not converged")
+
+
+@pytest.mark.parametrize("n", [60, 900])
+@pytest.mark.parametrize("option", ["keep_pattern", "keep_loadings", "factors", "rank"])
+@pytest.mark.parametrize("hedged", [False, True])
+def test_a_lone_view_goes_about_that_fraction_under_a_form(option, hedged, n):
+    """The step is small, as a large one could turn a weak factor towards the book."""
+    model, rng = labelled(n, links=0)[0], np.random.default_rng(n)
+    G = {"keep_pattern": band(n, 1.0, 0.3), "rank": sdls.FactorModel(model.loadings, 0.0)}
+    book = rng.normal(0 if hedged else 1, 1, n) * (np.arange(n) < n // 3)
+    view = sdls.Variance(book, equal=1.003, relative=True, confidence=0.4)
+    form = {option: option.startswith("keep") or 3}
+    assert sdls.solve(G.get(option, model), view, **form).summary().reached == pytest.approx(
+        0.4, 0.15
+    )
+
+
+def test_a_lone_view_goes_that_fraction_under_entry_weights():
+    model, H = labelled()[0], np.random.default_rng(0).uniform(100, 300, (60, 60))
+    view = sdls.Variance(np.arange(60.0), equal=1.1, relative=True, confidence=0.4)
+    summary = sdls.solve(model.toarray(), view, entry_weights=H + H.T).summary()
+    assert summary.reached == pytest.approx(0.4, 1e-3)
+
+
 @quietly
 @pytest.mark.parametrize("call", CALLS)
 def test_two_desks_that_disagree(call, tmp_path):
@@ -68,9 +103,6 @@ def test_two_desks_that_disagree(call, tmp_path):
 def test_where_confidence_does_not_apply():
     model, book = labelled(links=0)
     view = sdls.Variance(book, equal=2, relative=True, confidence=0.5, name="shock")
-    for options in ({"keep_loadings": True}, {"factors": 2}, {"entry_weights": np.ones((60, 60))}):
-        with pytest.raises(ValueError, match=r"shock.*confidence"):
-            sdls.solve(model, view, **options)
     with pytest.raises(ValueError, match="no confidence below 1"):
         sdls.solve(model, view, method="bisection")
     with pytest.raises(ValueError, match=r"'shock'.*between 0 and 1"):

@@ -1,12 +1,15 @@
 """Seeded problems in which some views are doubted, judged by CVXPY on the penalised objective."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..reference import Twin, broken_promises
-from .general import FORMS, KINDS, Case, random_bounds, random_constraint, random_matrix
+from .forms import form_case
+from .general import FORMS, KINDS, Case, random_bounds, random_constraint, random_matrix, verdict
+from .patterns import pattern_case
+from .views import view_case
 
 OPTIONS = (
     {},
@@ -94,3 +97,66 @@ class SoftCase(Case):
         return broken + ["the certificate has a gap"] * (
             result.certificate.gap > 1e-6 and result.distance > 1e-6
         )
+
+
+SOFT_FORMS = ("keep_pattern", "keep_loadings", "factors", "rank", "entry_weights")
+
+
+def soft_form_case(seed):
+    """A feasible problem under one of these options, and some soft views that disagree."""
+    rng, option = np.random.default_rng([seed, 12]), SOFT_FORMS[seed % 5]
+    if option == "keep_pattern":
+        cases = (pattern_case(100 * seed + k) for k in range(100))
+    elif option == "entry_weights":
+        cases = (view_case(600 * seed + 6 * k + 5) for k in range(100))
+    else:
+        cases = (form_case(100 * seed + k, keyword=option) for k in range(100))
+    case = next(case for case in cases if case.feasible)
+    twin, views = case.twin, []
+    deviations = np.sqrt(twin.sizes(twin.G))
+    for kind in rng.choice(("Variance", "Covariance", "Trace", "Diagonal"), rng.integers(1, 3)):
+        make, A = random_constraint(rng, len(twin.G), kind, "none", deviations / deviations.mean())
+        for _ in range(rng.integers(1, 3)):
+            values = np.einsum("kij,ij->k", A, twin.G + np.diag(deviations**2) / 2)
+            lower, upper = random_bounds(rng, values * rng.uniform(0.5, 1.5))
+            confidence = rng.choice([0.1, 0.5, 0.95])
+            views.append((make(lower=lower, upper=upper, confidence=confidence), A, lower, upper))
+    return SoftFormCase(case, views)
+
+
+@dataclass
+class SoftFormCase:
+    """X must be the answer to hard views at the places where the soft ones ended. Each of those
+    must have given way on the side that its multiplier pulls to."""
+
+    hard: Case
+    views: list
+    feasible = True
+
+    def __getattr__(self, name):
+        return getattr(self.hard, name)
+
+    def solve(self):
+        return self._with([view[0] for view in self.views]).solve()
+
+    def _with(self, views, **changes):
+        return replace(self.hard, constraints=[*self.hard.constraints, *views], **changes)
+
+    def broken(self, result):
+        twin, X = self.hard.twin, result.X.toarray()
+        views, A, lower, upper = zip(*self.views, strict=True)
+        A, lower, upper = map(np.concatenate, (A, lower, upper))
+        values, y = np.einsum("kij,ij->k", A, X), np.concatenate(result.multipliers[-len(views) :])
+        miss = values - np.clip(values, lower, upper)
+        natural = np.einsum("kij,i,j->k", np.abs(A), *[np.sqrt(twin.sizes(X))] * 2)
+        if np.any((np.abs(miss) > 1e-5 * natural) & (miss * y < 0)):
+            return ["a soft view gave way against its multiplier"]
+        moved = (A, lower + miss, upper + miss)
+        rows = (
+            np.concatenate(pair)
+            for pair in zip((twin.A, twin.lower, twin.upper), moved, strict=True)
+        )
+        twin = replace(twin, **dict(zip(("A", "lower", "upper"), rows, strict=True)))
+        changes = {"hidden": X} if hasattr(self.hard, "hidden") else {}
+        found = verdict(self._with(views, twin=twin, **changes), result)
+        return [found] * (found != "solved")

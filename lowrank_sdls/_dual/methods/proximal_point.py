@@ -52,8 +52,8 @@ class Subproblems:
         self.box = Box.stack(problem.box, Box.equal(wanted, np.full(rows.size, problem.norm / n)))
 
     def dual(self, centre: Array, epsilon: float) -> DenseDual:
-        G, softness = Dense(centre), np.append(np.zeros(self.problem.A.m), epsilon / self.weights)
-        box = replace(self.box, softness=softness)
+        G, own = Dense(centre), np.broadcast_to(self.problem.box.softness, self.problem.A.m)
+        box = replace(self.box, softness=epsilon * np.append(self.unit * own, 1 / self.weights))
         about = replace(self.problem, G=G, A=self.A, box=box, initial=self.A.measure(G))
         dual = DenseDual(replace(about, rtol=1e-12, rescaled="no"))
         dual.final = False
@@ -75,7 +75,7 @@ class Subproblems:
         near = self.squares * reach > D
         loss = np.sum(D[near] ** 2 / (2 * self.squares[near])) + D[~near] @ reach[~near]
         y = epsilon * point.y[:m]
-        loss += np.abs(y) @ np.abs(problem.box.ascent(y, point.values[:m]))
+        loss += np.abs(y) @ np.abs(problem.box.ascent(self.unit * y, point.values[:m]))
         objective = float(np.vdot(pull, X - self.target)) / 2
         return objective, min(float(loss), objective)
 
@@ -100,8 +100,10 @@ def solve_weighted(
     steps: Subproblems, monitor: Monitor, choose: Callable[[Array], Array] | None = None
 ) -> Outcome:
     """`choose` takes an optimum to a preferred one. If that is singular, the steps resume there."""
+    dual = DenseDual(steps.problem)
+    dual.final = False
     try:
-        plain = converge(Newton(), DenseDual(steps.problem), None, 1e-3)
+        plain = converge(Newton(), dual, None, 1e-3)
     except Infeasible as proof:
         return Outcome.unsolved(steps.problem, Status.INFEASIBLE, "newton", proof.ray)
     assert isinstance(plain, DensePoint)
@@ -137,6 +139,7 @@ class _ProximalPoint(Iteration):
                 self._y = epsilon * point.y[:m]
                 self._objective = objective
                 self._loss = loss
+                values = problem.box.relaxed(steps.unit * self._y, values)
                 self._violation = problem.box.worst_violation(values)
                 bound = steps.unit * (objective - loss)
                 yield problem.progress(values, steps.unit * objective, bound)

@@ -57,7 +57,8 @@ def _exact_fit(problem: Problem, target: Array, free: Array) -> Array | None:
 
 
 def _completed(problem: Problem, free: Array, X: Array) -> Array:
-    A, box = problem.A, problem.box
+    A, box, values = problem.A, problem.box, problem.A.measure(Dense(X))
+    box = replace(box.shifted(box.is_soft * (values - box.clip(values))), softness=0.0)
     if (null := problem.null_vectors) is not None:
         each = np.arange(null.shape[1])
         A = ConstraintMap.stack(A.n, [A, Terms.one_each(A.n, null, each, each)])

@@ -1,7 +1,7 @@
 """The standard problem for X = P + diag(d), with P PSD of low rank and d ≥ 0.
 
-A bound on one variance involves one row of P and one entry of d, and is dealt with row by row.
-Every other constraint is a *coupling*, with the value ⟨A_j, P⟩ + Σ_i (A_j)_ii d_i.
+A hard bound on one variance involves one row of P and one entry of d, and is dealt with row by
+row. Every other constraint is a *coupling*, with the value ⟨A_j, P⟩ + Σ_i (A_j)_ii d_i.
 """
 
 from dataclasses import dataclass
@@ -41,7 +41,8 @@ class ModelProgram:
         owners = np.full(sizes.size, -1)
         if (part := problem.A.on_entries) is not None:
             lone, rows, cols, _ = part.bounded_entries()
-            lone, rows = lone[rows == cols], rows[rows == cols]  # their coefficients are one
+            is_own = (rows == cols) & ~problem.box.is_soft[lone]
+            lone, rows = lone[is_own], rows[is_own]  # their coefficients are one, by their norms
             owners[rows[::-1]] = lone[::-1]
         unbounded = Box(np.array([-np.inf]), np.array([np.inf]), np.ones(1), np.ones(1))
         others = np.setdiff1d(np.arange(problem.A.m), owners)

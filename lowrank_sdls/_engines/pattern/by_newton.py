@@ -35,7 +35,8 @@ def by_newton(task: Task, pattern: Pattern, monitor: Monitor) -> Outcome:
     array = G if outcome.solution.array is None else outcome.solution.array
     x = program.clip(array[triangle.rows, triangle.cols] - program.deflation)
     x = program.raised(x, _deficit(triangle.matrix(x).toarray()))
-    status, objective, bound = outcome.status, program.objective(x), max(outcome.bound, 0.0)
+    status, objective = outcome.status, program.misfit(x)
+    bound = max(outcome.bound + padded.box.penalty(outcome.y) - program.penalty(x), 0.0)
     if status in (Status.CONVERGED, Status.STALLED, Status.MAX_ITERATIONS):
         allowed = program.allowance(bound, problem.rtol) + outcome.noise
         if objective - bound <= allowed and program.violation(x) <= problem.rtol / 2:
@@ -47,7 +48,7 @@ def by_newton(task: Task, pattern: Pattern, monitor: Monitor) -> Outcome:
     return Outcome(
         status=status,
         method="newton",
-        y=outcome.y[:m],
+        y=program.with_soft_multipliers(x, outcome.y[:m]),
         solution=program.solution(x, singular=outcome.solution.singular),
         objective=objective,
         bound=bound,

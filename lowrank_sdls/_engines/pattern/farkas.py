@@ -18,7 +18,7 @@ _IMPLAUSIBLE_SIZE = 1e8  # a feasible X with variances this many times the data'
 
 def look_for_proof(program: PatternProgram, z: Array, y: Array) -> None:
     """Raise `Infeasible` if these multipliers, or the largest of them, are a proof."""
-    for z_part, y_part in _sparsest_first(program, z, program.box.admissible(y)):
+    for z_part, y_part in _sparsest_first(program, z, program.box.hard.admissible(y)):
         if (ray := _proof(program, z_part, y_part)) is not None:
             raise Infeasible(ray)
 
@@ -61,7 +61,9 @@ def _proof(program: PatternProgram, z: Array, y: Array) -> Array | None:
 def _bounded_trace(program: PatternProgram) -> tuple[int, Array] | None:
     """A row of B that bounds a positive sum of all the variances, and its coefficients."""
     B, triangle = program.B.stored, program.triangle
-    for k in np.flatnonzero((np.diff(B.indptr) == triangle.n) & np.isfinite(program.box.upper)):
+    for k in np.flatnonzero(
+        (np.diff(B.indptr) == triangle.n) & np.isfinite(program.box.hard.upper)
+    ):
         if (coefficients := B[[k]].toarray()[0, triangle.diagonal]).min() > 0:
             return int(k), coefficients
     return None

@@ -98,9 +98,10 @@ class PatternIteration(Iteration):
             return None
         for track in self._tracks:
             self._advance(track.ascent)
-        program, offset = self._program, self._problem.offset
-        objective = program.objective(self._x) + offset
-        return self._problem.progress(program.values(self._x), objective, self._bound + offset)
+        program, problem, x = self._program, self._problem, self._x
+        values = problem.box.relaxed(program.with_soft_multipliers(x, self._y), program.values(x))
+        bound = max(self._bound - program.penalty(x), 0.0)
+        return problem.progress(values, program.misfit(x) + problem.offset, bound + problem.offset)
 
     def verdict(self) -> Status | None:
         for track in self._tracks[::-1]:
@@ -118,10 +119,10 @@ class PatternIteration(Iteration):
         return Outcome(
             status=status,
             method=_METHOD,
-            y=self._y,
+            y=program.with_soft_multipliers(x, self._y),
             solution=program.solution(x, singular=self._is_repaired),
-            objective=program.objective(x),
-            bound=self._bound,
+            objective=program.misfit(x),
+            bound=self._bound - program.penalty(x),
             objective_rtol=self._rtol,
             evidence=evidence,
             warm_start=WarmStart(self._y, multiplier=root),
@@ -189,7 +190,8 @@ class PatternIteration(Iteration):
             self._add_track(Ascent(program, sizes, centre, least), 1.0, WarmStart())
 
     def _allowed(self, objective: float) -> float:
-        return self._program.allowance(objective, 0.98 * self._rtol)
+        misfit = objective - self._program.penalty(self._x)
+        return self._program.allowance(misfit, 0.98 * self._rtol)
 
     def _is_close(self, x: Array) -> bool:
         gap, violation = self._program.objective(x) - self._bound, self._program.violation(x)
@@ -220,4 +222,4 @@ class PatternIteration(Iteration):
         program = self._program
         if program.violation(x) <= self._problem.rtol / 100 and not program.deflation.any():
             return x
-        return Projection(program, 1 / program.weights).settle(x)
+        return Projection(program, 1 / program.weights, program.box.hard).settle(x)

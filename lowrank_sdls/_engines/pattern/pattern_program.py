@@ -29,7 +29,7 @@ class Pattern:
 class PatternProgram:
     """minimise ½ Σ h²(x − g)² over X + deflation ⪰ 0, lower ≤ x ≤ upper and Bx in `box`.
 
-    A constraint on one entry becomes that entry's bound, and the others are the rows of B.
+    A hard constraint on one entry becomes its bound, and the others are the rows of B.
     An X with null vectors N has no room to aim inside the cone. So XN = 0 joins the constraints,
     and the cone is asked only of X + NNᵀ, which is equivalent and does have room.
     """
@@ -39,13 +39,7 @@ class PatternProgram:
         self.triangle = triangle = Triangle.of(pattern.allowed + abs(N) @ abs(N).T)
         rows, cols = triangle.rows, triangle.cols
         self.target = problem.G.entries(rows, cols)
-        self.squares = np.ones(triangle.size)
-        if pattern.weights is not None:
-            self.squares = Sparse(pattern.weights).entries(rows, cols) ** 2
-        positive = self.squares[self.squares > 0]
-        self.weights = np.maximum(
-            self.squares, _LEAST_WEIGHT * np.median(positive) if positive.size else 1.0
-        )
+        self.squares, self.weights = entry_weights(triangle, pattern.weights)
         inside = (rows == cols) | (Sparse(pattern.allowed).entries(rows, cols) != 0)
         self.upper = np.where(inside, np.inf, 0.0)
         self.lower = -self.upper
@@ -55,7 +49,7 @@ class PatternProgram:
         self.A = ConstraintMap.stack(n, [problem.A, implied])
         self.whole_box = Box.stack(problem.box, Box.equal(np.zeros(sizes.size), sizes))
         every = Couplings.of(self.A, triangle)
-        self.lone, self.at, self.coefficient = _lone(every)
+        self.lone, self.at, self.coefficient = _lone(every, ~self.whole_box.is_soft)
         self.coupled = np.delete(np.arange(self.A.m), self.lone)
         self.B, self.box = every.take(self.coupled), self.whole_box.take(self.coupled)
         own = self.whole_box.take(self.lone)
@@ -82,8 +76,26 @@ class PatternProgram:
         return x
 
     def objective(self, x: Array) -> float:
+        return self.misfit(x) + self.penalty(x)
+
+    def misfit(self, x: Array) -> float:
         change = x - self.target
         return float((self.squares * change) @ (self.triangle.copies * change)) / 2
+
+    def penalty(self, x: Array) -> float:
+        """Of the soft bounds that x misses."""
+        box = self.problem.box
+        return box.penalty(self.with_soft_multipliers(x, np.zeros(box.lower.size)))
+
+    def with_soft_multipliers(self, x: Array, y: Array) -> Array:
+        """The multipliers y, with those of the soft bounds set by how far x misses them."""
+        box = self.problem.box
+        if not box.is_soft.any():
+            return y
+        values = self.values(x)
+        return np.asarray(
+            np.divide(values - box.clip(values), box.softness, y.copy(), where=box.is_soft)
+        )
 
     def allowance(self, objective: float, rtol: float) -> float:
         """The error permitted in the objective: rtol of it, and the square of X's rounding."""
@@ -98,7 +110,7 @@ class PatternProgram:
         return values[: self.problem.A.m]
 
     def violation(self, x: Array) -> float:
-        return self.problem.box.worst_violation(self.values(x))
+        return self.problem.box.hard.worst_violation(self.values(x))
 
     def dual_slack(self, z: Array, y: Array) -> Array:
         """Z − A*y on each entry, for the multipliers of B."""
@@ -117,7 +129,7 @@ class PatternProgram:
         x = self.clip(np.clip(self.target + dual_slack / squares, -reach, reach))
         active = triangle.copies * dual_slack
         deflated = float(z @ (triangle.copies * self.deflation))
-        bound = self.objective(x) - float(active @ x) - self.box.support(y) - deflated
+        bound = self.misfit(x) - float(active @ x) - self.box.support(y) - deflated
         at = self.at
         left = active[at] - triangle.copies[at] * self.squares[at] * (x - self.target)[at]
         binds = x[at] == np.where(left > 0, self._ends[1], self._ends[0])
@@ -144,10 +156,20 @@ class PatternProgram:
         return Solution(Sparse(change), singular=singular)
 
 
-def _lone(every: Couplings) -> tuple[Array, Array, Array]:
-    """The first constraint on each entry alone: its number, the entry and the coefficient."""
+def entry_weights(triangle: Triangle, H: Matrix | None) -> tuple[Array, Array]:
+    """Each entry's weight in the objective; and the same, with the smallest raised."""
+    if H is None:
+        return np.ones(triangle.size), np.ones(triangle.size)
+    squares = Sparse(H).entries(triangle.rows, triangle.cols) ** 2
+    positive = squares[squares > 0]
+    least = _LEAST_WEIGHT * np.median(positive) if positive.size else 1.0
+    return squares, np.maximum(squares, least)
+
+
+def _lone(every: Couplings, is_hard: Array) -> tuple[Array, Array, Array]:
+    """The first hard constraint on each entry alone: its number, the entry and the coefficient."""
     stored = every.stored
-    lone = np.flatnonzero(np.diff(stored.indptr) == 1)
+    lone = np.flatnonzero(is_hard & (np.diff(stored.indptr) == 1))
     at, first = np.unique(stored.indices[stored.indptr[lone]], return_index=True)
     return lone[first], at, stored.data[stored.indptr[lone[first]]]
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._dual.constraints import Box
 from ..._dual.quadratic_model import model_step
 from ..._support.deadline import checkpoint
 from ..._support.types import Array
@@ -21,7 +22,10 @@ class Projection:
     last y, which is exact unless an entry has met or left a bound.
     """
 
-    def __init__(self, program: PatternProgram, inverse_weights: Array) -> None:
+    def __init__(
+        self, program: PatternProgram, inverse_weights: Array, box: Box | None = None
+    ) -> None:
+        self._box = box or program.box
         self._program, self._can_clip = program, not program.fixed[program.bounded].all()
         self._inverse = inverse_weights / program.triangle.copies
         self._sizes = np.minimum(program.box.lower_size, program.box.upper_size)
@@ -47,7 +51,7 @@ class Projection:
 
     def follow(self, u: Array) -> Array:
         """x, after one step. It takes over u."""
-        program, box, y = self._program, self._program.box, self.y
+        program, box, y = self._program, self._box, self.y
         if not y.size:
             return program.clip(u)
         u -= self._shift
@@ -69,7 +73,7 @@ class Projection:
 
     def _gains(self, to: Array, values: Array, x: Array, moved: Array, u: Array) -> bool:
         """Whether the dual rises by a fair share of what its slope promised."""
-        linear = self._program.box.rise(self.y, to, values)
+        linear = self._box.rise(self.y, to, values)
         curved = ((moved - x) / self._inverse) @ (moved + x - 2 * u) / 2
         return bool(linear + curved >= 0.1 * linear)
 

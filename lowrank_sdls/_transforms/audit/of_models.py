@@ -42,7 +42,7 @@ class ModelAudit(Audit):
         outcome, allowed = self.outcome, self._tolerance + 2 * self.outcome.noise
         reference = outcome.objective if self.call.options.form.columns else self._engine_bound
         # Under large multipliers, an X that misses the bounds within rtol can undercut the bound.
-        values = self.draft.values
+        values = self.draft.values - self.relaxation
         bought = float(np.abs(self.y) @ np.abs(values - self.call.constraints.box.clip(values)))
         undercut = self._engine_bound - self.objective - 2 * bought
         if max(abs(self.objective - reference), undercut) <= allowed:

@@ -30,6 +30,7 @@ from .faces import Restriction, restricted_to_face
 from .findings import FLOOR_TAKES_PART, Contradiction, Presolved
 from .floor import Floor
 from .presolve import presolve, without_parallel
+from .softness import with_scaled_softness
 
 _TALL = 20_000
 
@@ -202,7 +203,7 @@ def standardize(call: Call, failed: Array | None = None) -> StandardForm:
     )
     at_floor = np.append(at_floor, presolved.combination @ at_floor)[kept] / norms
     preparation = Preparation(floor.raised, weighted_sizes, unprojected, face, left.null_vectors)
-    task = Task(call, preparation, problem, tuple(ENGINES), WarmStart())
+    task = with_scaled_softness(Task(call, preparation, problem, tuple(ENGINES), WarmStart()))
     check_method(task)
     back = left.change, presolved, kept, norms, fixed_diagonal, at_floor
     form = StandardForm(task, floor, sizes, *back)

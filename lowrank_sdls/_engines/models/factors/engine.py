@@ -49,7 +49,7 @@ class FactorsEngine(ModelEngine):
         if (free := without_form(task, SECONDS_BEFORE)) is not None:
             if free.ray is not None:
                 return Outcome.unsolved(problem, free.status, free.method, free.ray)
-            bound = max(bound, free.bound - free.noise)
+            bound = max(bound, free.bound + problem.box.penalty(free.y) - free.noise)
             if start.model is None and free.status is Status.CONVERGED:
                 start = Start(free.y)
         target = Target.of(program, specific=asked.keyword == "factors")
@@ -65,7 +65,7 @@ class FactorsEngine(ModelEngine):
 
 
 class _Fit(Iteration):
-    """`bound` is a lower bound that is known already."""
+    """`bound` is a lower bound that is known already, on the objective with the soft penalties."""
 
     maxiter = _MOST_ROUNDS
 
@@ -118,7 +118,8 @@ class _Fit(Iteration):
         self._is_done = model is self._accepted and left <= self._aim * self._allowance
         self._polish += self._accepted is not None
         objective = max(self._point.objective, 0.0)
-        progress = self._problem.progress(model.values, objective, float(self._bound))
+        bound = max(self._bound - self._problem.box.penalty(model.y), 0.0)
+        progress = self._problem.progress(model.values, objective, float(bound))
         if not _FAR < progress.violation > self._halved[0] / 2:
             self._halved = progress.violation, self._rounds
         return progress
@@ -146,7 +147,7 @@ class _Fit(Iteration):
             y=y,
             solution=self._program.solution(Factored(Y, np.eye(count)), model.x - model.p),
             objective=max(objective, 0.0),
-            bound=bound,
+            bound=bound - self._problem.box.penalty(y),
             noise=noise,
             evidence=BY_FORM,
         )
@@ -157,6 +158,7 @@ class _Fit(Iteration):
         point, sensitivity = self._point, self._lagrangian.metric.diagonal() * self._factors[1]
         model = restored(self._target, point, sensitivity, self._goal / 1e4)
         objective, noise = model.objective
+        objective += self._problem.box.penalty(model.y)
         is_near = objective - point.merit <= self._allowance + noise + point.noise
         if is_near and self._problem.box.worst_violation(model.values) <= self._goal:
             self._accepted = model

@@ -71,7 +71,7 @@ class FitPoint:
     w: Array
     rows: Rows
     y: Array
-    values: Array  # of the couplings
+    values: Array  # of the couplings, less what the soft ones give way
     slope: Array  # half the gradient
     objective: float
     merit: float
@@ -126,7 +126,8 @@ class Lagrangian:
             slope += term.matmat(Y)
         objective, noise = target.objective(Y, product, gram, p, rows.x)
         noise += 8 * EPS * float(np.abs(y) @ (np.abs(apart) + p @ abs(a)))
-        found = p, w, rows, y, apart + rows.x @ a, program.off_null(slope)
+        values = program.box.relaxed(y, apart + rows.x @ a)
+        found = p, w, rows, y, values, program.off_null(slope)
         return FitPoint(Y, product, gram, *found, objective, objective + priced, noise)
 
     def _rows(self, p: Array, w: Array) -> Rows:
@@ -149,7 +150,7 @@ class Lagrangian:
             rows, pull = self._rows(p, g - a @ y), self.metric @ (y - self.y)
             values = apart + rows.x @ a
             added = (rows.mu - self.mu) @ ((rows.mu + self.mu) / self.penalties) / 2
-            added += y @ (values - box.active(y)) - (y - self.y) @ pull / 2
+            added += y @ (values - box.active(y)) - box.penalty(y) - (y - self.y) @ pull / 2
             return rows, values - pull, float(added)
 
         rows, slope, added = priced(y)

@@ -30,19 +30,19 @@ class Model:
     y: Array  # the multipliers of all the constraints
 
     @classmethod
-    def of(cls, target: Target, Y: Array, x: Array, point: FitPoint) -> "Model":
-        """With d = 0 in the rows that the point links, and its multipliers."""
+    def of(cls, target: Target, Y: Array, x: Array, point: FitPoint, y: Array) -> "Model":
+        """With d = 0 in the rows that the point links. `y` is for the couplings."""
         lengths, rows = np.einsum("ij,ij->i", Y, Y), target.program.rows
         x = np.maximum(rows.clip(x), 0.0)
         p = np.where(point.rows.curvature > 0, x, np.minimum(lengths, x))
-        y = target.program.joined(point.on_bounds, point.y)
+        y = target.program.joined(point.on_bounds, y)
         return cls(target, Y * np.sqrt(p / np.maximum(lengths, TINY))[:, None], p, x, y)
 
     @classmethod
     def at(cls, target: Target, point: FitPoint) -> "Model":
         rows = point.rows
         x = np.where((rows.following > 0) & (rows.curvature > 0), point.p, rows.x)
-        return cls.of(target, point.Y, x, point)
+        return cls.of(target, point.Y, x, point, point.y)
 
     @cached_property
     def couplings(self) -> Array:
@@ -51,7 +51,8 @@ class Model:
 
     @property
     def values(self) -> Array:
-        return self.target.program.joined(self.x, self.couplings)
+        program = self.target.program
+        return program.problem.box.relaxed(self.y, program.joined(self.x, self.couplings))
 
     @cached_property
     def objective(self) -> tuple[float, float]:
@@ -95,5 +96,5 @@ def restored(target: Target, point: FitPoint, sensitivity: Array, goal: float) -
             break
         y, move = to, model.Y + move
         x = np.where(tracks, np.einsum("ij,ij->i", move, move), model.x + shift)
-        model = Model.of(target, move, x, point)
+        model = Model.of(target, move, x, point, np.where(box.is_soft, y, point.y))
     return model

@@ -20,7 +20,7 @@ def principal_start(target: Target, y: Array, count: int) -> Array:
         is_model = split is not None and split.diagonal.any()
         specific = split.diagonal if split is not None and is_model else w
         W = add(W, Diag(on_rows - specific))
-    Y = _scaled(*_leading(W, count, problem.rng), count)
+    Y = _scaled(*leading_eigenpairs(W, count, problem.rng), count)
     room = program.rows.clip(np.where(target.pinned, np.sum(Y**2, axis=1), np.inf))
     Y += _NUDGE * np.sqrt(program.sizes / count)[:, None] * problem.rng.standard_normal(Y.shape)
     lengths = np.sum(Y**2, axis=1)
@@ -49,7 +49,7 @@ def signed(Y: Array) -> Array:
     return np.where(Y.sum(axis=0) < 0, -Y, Y)
 
 
-def _leading(W: Operator, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+def leading_eigenpairs(W: Operator, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """The greatest eigenpairs, roughly, by a few passes of LOBPCG (Knyazev, 2001)."""
     if W.n <= max(_FORMED, 4 * count):
         values, vectors = np.linalg.eigh(W.toarray())

@@ -193,7 +193,7 @@ def _ray(earlier: _Assessed, last: _Assessed) -> Array | None:
         is_held_up = last.priced_misses > last.allowance
         return ray_near(problem, last.y - earlier.y, last.values) if is_held_up else None
     for direction in (last.y, last.y - earlier.y):
-        for ray in cleaned(problem, problem.box.admissible(direction)):
+        for ray in cleaned(problem, problem.box.hard.admissible(direction)):
             active, margin = np.abs(problem.box.active(ray)), -problem.box.support(ray)
             sizes = problem.box.active_size(ray)
             if margin <= problem.rtol / 2 * np.abs(ray) @ sizes or ray @ last.values < -margin / 2:

@@ -75,7 +75,7 @@ class Variables(NamedTuple):
 class Iterate:
     space: Coordinates
     at: Variables
-    values: Array
+    values: Array  # less what the soft bounds give way
 
     @cached_property
     def gradient(self) -> Pair:
@@ -121,8 +121,8 @@ def iterates(
             mark, travelled = np.inf, 0.0
         y = at.y * space.box.equality + np.bincount(sides.place, sides.sign * at.z, at.y.size)
         at = at._replace(y=y)
-        point = Iterate(space, at, space.values(Pair(at.F, at.d), space.common + at.common))
-        yield point
+        values = space.values(Pair(at.F, at.d), space.common + at.common)
+        yield (point := Iterate(space, at, space.box.relaxed(y, values)))
         if weights.mu(at) < mark / 2:
             mark, travelled = weights.mu(at), 0.0
         try:
@@ -220,7 +220,7 @@ class _NewtonStep:
         step, common, y = self._system.solve(residual, offsets)
         # Of a slack and its multiplier, the larger follows from a linear equation, and the smaller
         # from their product. The other way round would magnify the solve's error.
-        slacks = drift - sides.sign * space.values(step, common)[sides.place]
+        slacks = drift - sides.sign * box.relaxed(y, space.values(step, common))[sides.place]
         z = (on_sides - at.z * slacks) / at.slacks
         left = y - np.bincount(sides.place, sides.sign * z, y.size)
         z += self._is_active * sides.sign * left[sides.place]

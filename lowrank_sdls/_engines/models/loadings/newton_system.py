@@ -62,7 +62,8 @@ class NewtonSystem:
         border = [self._turn.T @ couplings @ self._turn, seen[:, :, None] * seen[:, None]]
         self._border = np.concatenate(border).reshape(len(couplings) + heavy.size, root.size)
         schur, m = self._border * self._inverse.ravel() @ self._border.T, len(couplings)
-        schur[:m, :m] += cross(a, a, self._gamma) + np.diag(1 / self._on_couplings)
+        compliances = 1 / self._on_couplings + space.program.box.softness
+        schur[:m, :m] += cross(a, a, self._gamma) + np.diag(compliances)
         alone = schur.diagonal()[:m] + (a * a).T @ (1 / (1 + self._on_d))  # were the rows free
         schur[np.diag_indices(m)] += _RIDGE * alone
         extra = np.append(np.full(m, TINY), 1 / abs(theta[heavy]))
