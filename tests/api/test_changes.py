@@ -9,8 +9,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 import lowrank_sdls as sdls
 
+from ..engines.test_update import FACTORS, labelled
 from ..problems.routes import band
-from ..solvers.test_update import FACTORS, labelled
 
 
 def correlations(M):

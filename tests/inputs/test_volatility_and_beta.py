@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import lowrank_sdls as sdls
 
-from ..solvers.test_update import labelled
+from ..engines.test_update import labelled
 
 MODEL, BOOK = labelled(links=0)
 MARKET = pd.Series(1 / 60, MODEL.labels, name="market")

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import lowrank_sdls as sdls
 
-from ..input.test_views import model
+from ..inputs.test_views import model
 from ..problems.general import black_box
 
 

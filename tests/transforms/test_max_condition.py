@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import lowrank_sdls as sdls
 from lowrank_sdls._engines import choose
 
-from ..input.test_views import model
+from ..inputs.test_views import model
 
 
 @pytest.mark.slow

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lowrank_sdls as sdls
 
-from ..presolve.test_units import invalid
 from ..problems.general import outer, with_spectrum
 from ..reference import Twin, assert_promises
+from .test_units import invalid
 
 
 @pytest.mark.parametrize("n", [30, pytest.param(120, marks=pytest.mark.slow)])

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 
 import lowrank_sdls as sdls
 
+from ..engines.test_update import labelled
 from ..problems.general import verdict
 from ..problems.routes import band
 from ..problems.soft import soft_case, soft_form_case
-from ..solvers.test_update import labelled
 
 quietly = pytest.mark.filterwarnings("ignore::lowrank_sdls.ConvergenceWarning")
 CALLS = {
