@@ -49,9 +49,8 @@ def _multipliers(earlier: Result, constraints: ConstraintSet) -> Array:
         )
         if (k := next(alike, None)) is not None:
             was, values = old.pop(k)
-            if (
-                found := _matching(Space(was.size, was.names), Space(group.size, group.names))
-            ) is not None:
+            found = _matching(Space(was.size, was.names), Space(group.size, group.names))
+            if found is not None:
                 piece[found >= 0] = np.asarray(values)[found[found >= 0]]
     y = np.concatenate([[], *pieces])
     y, units = np.pad(y, (0, constraints.A.m - y.size)), constraints.units.copy()

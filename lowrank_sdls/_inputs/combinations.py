@@ -15,12 +15,8 @@ from .options import Options
 
 
 def check_combination(call: Call) -> None:
-    given, constraints, options, form = (
-        call.given,
-        call.constraints,
-        call.options,
-        call.options.form,
-    )
+    given, constraints, options = call.given, call.constraints, call.options
+    form = options.form
     if options.inverse_weights and (options.max_condition or form.keyword):
         other = "max_condition" if options.max_condition else form
         raise ValueError(

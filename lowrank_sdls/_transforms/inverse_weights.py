@@ -46,8 +46,6 @@ _NOT_PSD = (
 
 
 def with_inverse_weights(call: Call, inner: Solve) -> Answer:
-    if not call.options.inverse_weights:
-        return inner(call)
     with call.monitor.finishing():
         small, product, whitening = _on_span(call)
     answer = inner(small)
@@ -70,7 +68,7 @@ def with_inverse_weights(call: Call, inner: Solve) -> Answer:
 def audited_at_full_size(call: Call, inner: Solve) -> Answer:
     """The audit has seen only S. This measures the promises on X, once the last round is over."""
     answer = inner(call)
-    if not call.options.inverse_weights or answer.status is not Status.CONVERGED:
+    if answer.status is not Status.CONVERGED:
         return answer
     worst = answer.constraints.box.worst_violation(answer.draft.values - answer.relaxation)
     try:

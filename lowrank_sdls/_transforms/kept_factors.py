@@ -19,8 +19,6 @@ _LOOK, _SAME_MARGIN = 200, 2  # steps of Lanczos; and a factor that its error ma
 
 
 def with_factors_aside(call: Call, inner: Solve) -> Answer:
-    if not call.options.form.is_pattern:
-        return inner(call)
     with call.monitor.finishing():
         try:
             part = on_sparse_part(call)

@@ -41,8 +41,6 @@ def first_floor(call: Call) -> tuple[float, float]:
 
 
 def with_max_condition(call: Call, inner: Solve) -> Answer:
-    if call.options.max_condition is None:
-        return inner(call)
     try:
         return _search(call, inner)
     except Halt as halt:

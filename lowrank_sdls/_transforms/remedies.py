@@ -7,6 +7,7 @@ form if it sees a way to do better.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -34,7 +35,20 @@ _IGNORED = Contradiction, Halt, ProblemTooLargeError  # in a retry, if there is 
 Try: TypeAlias = Callable[[StandardForm], Attempt]
 
 
-def with_reconciled_bounds(form: StandardForm, inner: Try) -> Attempt:
+def with_remedies(form: StandardForm) -> Attempt:
+    """A remedy's own retries have the benefit of those before it."""
+    attempt: Try = Attempt.at
+    for remedy in (
+        _with_reconciled_bounds,
+        _with_room_for_rounding,
+        _at_the_smallest_scale,
+        _with_minimal_infeasible_subset,
+    ):
+        attempt = partial(remedy, inner=attempt)
+    return attempt(form)
+
+
+def _with_reconciled_bounds(form: StandardForm, inner: Try) -> Attempt:
     """Widen bounds that are proved to contradict each other, but only within the tolerance.
 
     Dependent targets often disagree in their last digits. They are widened by little more than
@@ -65,7 +79,7 @@ def _on_exact_diagonal(problem: Problem) -> Array:
     return is_exact
 
 
-def with_room_for_rounding(form: StandardForm, inner: Try) -> Attempt:
+def _with_room_for_rounding(form: StandardForm, inner: Try) -> Attempt:
     """Widen the bounds in their last digits, if y ran off along a dependence of the A_i.
 
     Rounding in their targets or values then leaves the dual without a maximum, though it is too
@@ -86,7 +100,7 @@ def with_room_for_rounding(form: StandardForm, inner: Try) -> Attempt:
     return latest
 
 
-def at_the_smallest_scale(form: StandardForm, inner: Try) -> Attempt:
+def _at_the_smallest_scale(form: StandardForm, inner: Try) -> Attempt:
     """Take the rounding levels from the smallest variable, and start from any negative directions
     that the audit found. Then solve densely, if that is quick."""
     latest, options = inner(form), form.call.options
@@ -106,7 +120,7 @@ def at_the_smallest_scale(form: StandardForm, inner: Try) -> Attempt:
     return latest
 
 
-def with_minimal_infeasible_subset(form: StandardForm, inner: Try) -> Attempt:
+def _with_minimal_infeasible_subset(form: StandardForm, inner: Try) -> Attempt:
     """Cut a proof of infeasibility down until it needs all its constraints, and any floor."""
     latest = inner(form)
     outcome, problem = latest.outcome, latest.form.problem
