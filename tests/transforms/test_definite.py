@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lowrank_sdls as sdls
 
+from ..problems.forms import form_case
 from ..problems.general import black_box, symmetric
 from ..problems.mixed import mixed_case
 
@@ -149,3 +150,14 @@ def test_a_margin_that_would_break_a_constraint_is_left_out_and_named():
 @pytest.mark.parametrize("seed", [21, 141, 181, 558, 732])
 def test_the_margin_covers_an_x_that_is_psd_only_to_its_tolerance(seed):
     np.linalg.cholesky(mixed_case(seed).solve().X.toarray())
+
+
+@pytest.mark.parametrize("seed", [1036, 1129])
+def test_a_fit_that_leaves_a_variable_without_variance_is_singular(seed):
+    assert "singular" in form_case(seed).solve().message
+
+
+def test_a_valid_model_with_tiny_specific_variances_is_not_singular():
+    model = sdls.FactorModel(np.ones((5, 1)), 1e-10)
+    X = sdls.nearest_psd(model, keep_loadings=True).X
+    assert X.logdet() == pytest.approx(np.log(5) + 4 * np.log(1e-10))

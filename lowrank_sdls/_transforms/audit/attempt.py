@@ -55,7 +55,7 @@ def _audits(form: StandardForm, outcome: Outcome) -> Iterator[Audit]:
     """
     call, problem, solution = form.call, form.problem, outcome.solution
     if solution.split is not None:
-        yield ModelAudit(form, outcome, model_draft(form, solution.split))
+        yield ModelAudit(form, outcome, model_draft(form, solution))
         return
     converged, rtol = outcome.status is Status.CONVERGED, call.options.rtol
     audit = partial(Audit, form, outcome)

@@ -49,9 +49,10 @@ class Draft:
         return add(self.base, *self.added) if self.array is None else Dense(self.array)
 
 
-def model_draft(form: StandardForm, model: Split) -> Draft:
+def model_draft(form: StandardForm, solution: Solution) -> Draft:
     """For an X − floor that the engine found as factors plus a diagonal."""
-    call, given = form.call, form.call.given
+    call, given, model = form.call, form.call.given, solution.split
+    assert model is not None
     if form.weighting is not None:  # under a matrix of weights, the diagonal is zero
         root = form.weighting.inverse_root
         model = Split(
@@ -68,7 +69,8 @@ def model_draft(form: StandardForm, model: Split) -> Draft:
     X, exact = add(common, specific), form.diagonal
     if exact is not None and np.any(np.abs(X.diagonal() - exact) > _EXACT * form.sizes):
         exact = None
-    return Draft(X, (), change, call.constraints.A.measure(X), diagonal=exact)
+    values, singular = call.constraints.A.measure(X), solution.singular and form.floor.is_zero
+    return Draft(X, (), change, values, diagonal=exact, singular=singular)
 
 
 def draft_of(

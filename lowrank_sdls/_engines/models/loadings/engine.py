@@ -123,7 +123,8 @@ def _fit_covariance(program: ModelProgram, model: Split, warm: Start, monitor: M
         return drive(_InteriorPoint(iterates(space, *_start(space, warm))), monitor)
     solution = program.solution(Factored(space.loadings.L, model.core), model.diagonal)
     unchanged = Outcome.unsolved(program.problem, Status.CONVERGED, _METHOD)
-    return replace(unchanged, solution=solution, evidence=BY_FORM)
+    # A tiny specific variance is G's own here, and not what an iteration has left of a zero.
+    return replace(unchanged, solution=solution._replace(singular=False), evidence=BY_FORM)
 
 
 class _InteriorPoint(Iteration):
