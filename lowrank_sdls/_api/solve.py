@@ -44,8 +44,8 @@ def solve(
         The symmetric matrix to adjust. A SciPy or PyLops operator, or an earlier `result.X`,
         will do.
     constraints : Constraint or iterable of them
-        `Variance`, `Covariance`, `Correlation`, `LowRank`, `Trace`, `Diagonal`, `Entries` and
-        `Linear`.
+        `Variance`, `Volatility`, `Covariance`, `Beta`, `Correlation`, `LowRank`, `Trace`,
+        `Diagonal`, `Entries` and `Linear`.
     floor : scalar, vector or matrix
         X − floor is PSD. A scalar stands for a multiple of I, and a vector for a diagonal.
         With `floor=0.25 * G`, no portfolio's variance falls below a quarter of what it was.

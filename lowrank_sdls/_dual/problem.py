@@ -17,7 +17,7 @@ from .quadratic_model import Hessian, Overlap, model_step
 from .warm_start import WarmStart
 
 MARGIN = 0.25
-"""The share of each tolerance that a solver may use. The rest absorbs the way back."""
+"""The share of each tolerance that an engine may use. The rest absorbs the way back."""
 
 _MANY = 200  # constraint vectors; from here on they cost more than the products
 

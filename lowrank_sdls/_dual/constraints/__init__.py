@@ -1,4 +1,4 @@
-"""Constraints as the solvers see them: one linear map A, and a box for its values."""
+"""Constraints as the engines see them: one linear map A, and a box for its values."""
 
 from .box import Box
 from .linear_map import ConstraintMap

@@ -1,4 +1,4 @@
-"""Solves by full eigendecompositions, which several solvers call on."""
+"""Solves by full eigendecompositions, which several engines call on."""
 
 from dataclasses import replace
 

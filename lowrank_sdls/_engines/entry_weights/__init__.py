@@ -1,1 +1,1 @@
-"""The solver for `entry_weights`, which also fills in missing entries."""
+"""The engine for `entry_weights`, which also fills in missing entries."""

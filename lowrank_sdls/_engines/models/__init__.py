@@ -1,1 +1,1 @@
-"""The solvers for an X that is factors plus a diagonal. `model_program.py` states their problem."""
+"""The engines for an X that is factors plus a diagonal. `model_program.py` states their problem."""

@@ -13,5 +13,6 @@ that meet the views. docs/mathematics.md states the problem in full.
     curvature.py       the matrix of a step, on a working set of the views
     iteration.py       the Gauss–Newton method
     contradictions.py  a proof, if the views cannot hold
-    solver.py          the steps of a call, and the audit
+
+`_api/updating.py` has the steps of a call, and the audit.
 """

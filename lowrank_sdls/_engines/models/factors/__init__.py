@@ -1,1 +1,1 @@
-"""The solver for `factors` and `rank`: a stationary point, by the method of multipliers."""
+"""The engine for `factors` and `rank`: a stationary point, by the method of multipliers."""

@@ -1,1 +1,1 @@
-"""The solver for `keep_loadings`: a convex problem, solved by an interior-point method."""
+"""The engine for `keep_loadings`: a convex problem, solved by an interior-point method."""
