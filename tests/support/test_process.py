@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import threading
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -165,7 +166,10 @@ def test_an_interrupt_that_primme_wraps_is_still_an_interrupt(eigensolver, monke
 
 
 def test_a_serial_blas_beside_numpys_does_not_take_the_threads_away(monkeypatch):
+    """The real BLAS must not be set to these counts. OpenBLAS 0.3.28 crashes after a fork if it
+    was given more threads than it started with."""
     pools = [{"num_threads": 1}, {"num_threads": 3}]
+    monkeypatch.setattr(threads.ThreadpoolController, "limit", lambda self, **_: nullcontext())
     monkeypatch.setattr(threads.ThreadpoolController, "info", lambda self: pools)
     with own_threads():
         assert threads.workers() == 3
