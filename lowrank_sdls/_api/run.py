@@ -83,13 +83,7 @@ def read_call(
     monitor.count(given.products)
     G = watch(given.operator, monitor.count)
     diagonal = rough_diagonal(G, options.rng)
-    read = partial(
-        read_constraints,
-        G=G,
-        diagonal=diagonal,
-        given=given,
-        options=options,
-    )
+    read = partial(read_constraints, G=G, diagonal=diagonal, given=given, options=options)
     in_time = checking(None if options.form.is_pattern else monitor.halt_if_late)
     try:  # an operator's entries take products, and so does an operator in a constraint
         with monitor.interruptible() if G.is_external else in_time:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._operators import Diag, Factored, Operator, Sparse, Split, add
+from .._operators import Diag, Operator, Sparse, Split, add
+from .._operators.parts import factored_and_rest
 from .._support.caching import cached_property
 from .._support.linalg import dense
 from .._support.types import EPS, Array, Matrix
@@ -69,9 +70,7 @@ class InputMatrix:
     @cached_property
     def as_model(self) -> tuple[Split, Operator]:
         """G's factors with the diagonal of the rest; and the rest, which may link variables."""
-        terms = self.operator.terms()
-        factored = [term for term in terms if isinstance(term, Factored)]
-        rest = add(Diag(np.zeros(self.space.n)), *(t for t in terms if t not in factored))
+        factored, rest = factored_and_rest(self.operator)
         factors, cores = zip(*((term.factor, term.core) for term in factored), strict=True)
         return Split(rest.diagonal(), factors, cores), rest
 

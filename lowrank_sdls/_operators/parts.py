@@ -13,6 +13,7 @@ from .._support.types import Array, Matrix
 from .base import Operator, Split
 from .composite import Watched, add
 from .explicit import Diag, Sparse
+from .factored import Factored
 from .strips import kernel_for
 
 
@@ -67,3 +68,10 @@ def linked_parts(operator: Operator) -> SparseParts | None:
     """The parts of a factor model whose specific part links the variables only in small groups."""
     parts = SparseParts.of(operator)
     return parts if parts and np.bincount(parts.sparse.components).max() <= LARGEST_GROUP else None
+
+
+def factored_and_rest(operator: Operator) -> tuple[list[Factored], Operator]:
+    """The terms that are held as factors, and the sum of the others."""
+    factored = [term for term in operator.terms() if isinstance(term, Factored)]
+    others = (term for term in operator.terms() if term not in factored)
+    return factored, add(Diag(np.zeros(operator.n)), *others)

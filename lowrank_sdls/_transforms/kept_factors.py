@@ -87,5 +87,4 @@ def _on_pattern(constraints: ConstraintSet, pattern: Matrix, rtol: float) -> Con
             "keep_pattern leaves entries outside G's pattern as they are, which contradicts "
             f"{constraints.describe(wrong)}"
         )
-    lower, upper = np.where(outside, -np.inf, box.lower), np.where(outside, np.inf, box.upper)
-    return replace(constraints, box=replace(box, lower=lower, upper=upper))
+    return replace(constraints, box=box.without(outside))

@@ -24,9 +24,7 @@ from .model_program import ModelProgram, Start
 # start and a bound; and after a failure, to tell whether the form is to blame.
 SECONDS_BEFORE, _SECONDS_AFTER = 2.0, 30.0
 _ROUGH_RTOL = 1e-4
-_IMPLAUSIBLE = (
-    100.0  # a warm start that is so many times too large or small does more harm than good
-)
+_IMPLAUSIBLE = 100.0  # a warm start so many times too large or small does more harm than good
 
 
 class ModelEngine(Engine):
@@ -43,14 +41,11 @@ class ModelEngine(Engine):
         problem, form = task.problem, task.options.form
         if form.keyword not in self.keywords:
             return None
-        sizes = task.preparation.sizes
-        program = ModelProgram.of(problem, sizes, task.preparation.null_vectors)
+        program = ModelProgram.of(problem, task.preparation.sizes, task.preparation.null_vectors)
         frames = sum(frame.size for frame in problem.A.frames)
         shared = 40 * problem.G.n + frames + 10 * max(problem.A.rank, program.others.size) ** 2
-        memory, run = (
-            8.0 * (self._numbers(task, program) + shared),
-            partial(self._fit, task, program),
-        )
+        memory = 8.0 * (self._numbers(task, program) + shared)
+        run = partial(self._fit, task, program)
         plan = Plan(self.name, f"{form} is set", memory, run, is_settled=True)
         return task.within_memory(plan, "Use fewer factors or constraints, or raise max_memory.")
 

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 from ..._operators import DataGram, Diag, Factored, Operator, Sparse, add
+from ..._operators.parts import factored_and_rest
 from ..._support.linalg import dense, side_by_side
 from ..._support.memory import format_bytes
 from ..._support.types import Array, Matrix
@@ -144,13 +145,9 @@ def as_model(
     Factors with a sparse core are samples or constraint vectors, rather than a model's own. With
     a `least` of no factors, a sparse matrix is a model too.
     """
-    common = [term for term in operator.terms() if isinstance(term, Factored)]
-    own = add(Diag(np.zeros(operator.n)), *(t for t in operator.terms() if t not in common))
-    if (
-        len(common) < least
-        or not (own.is_sparse or isinstance(own, Diag))
-        or own.diagonal().min() < 0
-    ):
+    common, own = factored_and_rest(operator)
+    is_stored = own.is_sparse or isinstance(own, Diag)
+    if len(common) < least or not is_stored or own.diagonal().min() < 0:
         return None
     if not samples_too and any(sp.issparse(term.core) for term in common):
         return None

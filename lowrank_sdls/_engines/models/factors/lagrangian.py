@@ -201,6 +201,8 @@ def _sensitivity(part: Terms, Y: Array, inverse: Array, leverages: Array) -> Arr
     C, r, c = part.coefficients, part.rows, part.cols
     if part.frame is None:
         on_diagonal = 2 * cross(C.T, C.T, leverages[r] * (r == c))
+        if part.is_diagonal:
+            return np.asarray(on_diagonal)
         return np.asarray(on_diagonal + _of_entries(part, Y @ np.linalg.cholesky(inverse)))
     seen = part.view(Y)
     own, through = part.frame_gram, seen @ inverse @ seen.T

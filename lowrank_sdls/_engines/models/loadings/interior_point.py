@@ -20,10 +20,7 @@ from .orthonormal_loadings import positive_root
 # Tuned for the fewest steps on the stress run and on factor models. None affects a promise.
 _TO_THE_BOUNDARY = 0.99
 _STEPS_BEFORE_CENTRING = 4.0  # in full steps
-_SHORT_STEPS, _LEAST_TOTAL_LENGTH = (
-    10,
-    0.3,
-)  # a run crawls if so many steps add up to less than this
+_SHORT_STEPS, _LEAST_TOTAL_LENGTH = 10, 0.3  # so many steps that add up to less make a restart
 _FURTHER, _MOST_ROOM = 100.0, 1e5
 _SHARE = 0.02  # of the rows' weight in the barrier
 
