@@ -56,6 +56,7 @@ def solve(
         PSD G under low-rank constraints: a shock then spreads through the betas.
     entry_weights : matrix, optional
         H ≥ 0, for the norm ‖H ∘ (X − G)‖_F. Without `keep_pattern`, this is a dense computation.
+        A vector of `weights` multiplies H by √(w_i w_j).
         G may be NaN where H is zero, and is then completed to the greatest determinant.
     keep_pattern : bool
         For a sparse G: entries off the diagonal that are zero stay zero. For a `FactorModel`

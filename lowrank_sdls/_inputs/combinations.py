@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from .._operators import Diag, Factored, add
+from .._operators import Diag, Factored, Operator, add
 from .._support.types import Array, Matrix
 from .call import Call
 from .constraint_set import ConstraintSet
@@ -68,11 +68,15 @@ def pattern_objection(given: InputMatrix, options: Options) -> str | None:
             "keep_pattern keeps G's factors as they are, and some have negative weight, so X "
             "would not be PSD. Start from the sparse matrix or model that G was made from."
         )
-    dense_weights = options.weighting is not None and not sp.issparse(options.weighting.root)
-    if dense_weights or not isinstance(options.floor, Diag):
+    if options.weighting is not None and not sp.issparse(options.weighting.root):
         return (
-            "keep_pattern takes a scalar or vector as floor and a vector as weights. A matrix "
-            "for either would not separate over the entries of the pattern."
+            "keep_pattern takes a vector as weights. Under a matrix, the norm would not separate "
+            "over the entries of the pattern."
+        )
+    if not isinstance(options.floor, Diag) and not _lies_on(options.floor, given.pattern):
+        return (
+            "keep_pattern needs X - floor to lie on G's pattern. Pass a scalar, a vector, or a "
+            "sparse matrix on that pattern as floor."
         )
     if options.eigensolver not in ("auto", "dense"):
         return "keep_pattern needs no eigensolver; leave eigensolver='auto'"
@@ -85,6 +89,11 @@ def pattern_objection(given: InputMatrix, options: Options) -> str | None:
                 f"zero while G[{j}, {i}] is not. Pass asymmetry='average' to use both."
             )
     return None
+
+
+def _lies_on(operator: Operator, pattern: Matrix) -> bool:
+    matrix = operator.tosparse()
+    return matrix is not None and not ((matrix != 0) > pattern).nnz
 
 
 def _require_held_variances(constraints: ConstraintSet, H: Matrix) -> None:

@@ -91,8 +91,6 @@ def read_options(
     named: Mapping[str, Any], given: InputMatrix, methods: Mapping[str, Method]
 ) -> Options:
     space = given.space
-    if named["weights"] is not None and named["entry_weights"] is not None:
-        raise ValueError("weights and entry_weights define different norms; pass one of them")
     form = _read_form(named, space.n)
     rtol = in_range(named["rtol"], "rtol", 1e-15, 0.5)
     memory = read_memory(named)
@@ -112,10 +110,19 @@ def read_options(
     )
     condition = in_range(named["max_condition"], "max_condition", 1.01, 1e15)
     if condition and not isinstance(floor, Diag):
-        raise ValueError("max_condition raises the floor, which must be a scalar or a vector")
+        raise ValueError(
+            "max_condition needs a scalar or a vector as floor. It keeps X above a multiple of I, "
+            "and no single floor stands for both that and a matrix."
+        )
     entry_weights = None
     if named["entry_weights"] is not None:
         H = read_entry_weights(named["entry_weights"], space, memory, bool(form.keyword))
+        if is_inverse or (weighting is not None and not sp.issparse(weighting.root)):
+            raise ValueError(
+                "entry_weights go only with a vector as weights. Any other weights mix the "
+                "entries, so that none has a weight of its own."
+            )
+        H = H if weighting is None else Sparse(H).congruent(weighting.root).tosparse()
         weighting, entry_weights = _equilibrated(H)
     return Options(
         method=read_method(named["method"], methods),

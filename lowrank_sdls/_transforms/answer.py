@@ -143,11 +143,8 @@ def _causes(audit: Audit, status: Status) -> Iterator[str | None]:
     helpless = status is Status.UNVERIFIED or outcome.gave_up(audit.call.monitor)
     if helpless and form.problem.spread > _WIDE_SPREAD:
         weighted = "" if audit.call.options.weighting is None else ", once weighted,"
-        cure = "weights=1/variances"
-        if audit.call.options.entry_weights is not None:
-            cure += " in place of entry_weights"
         yield (
             f"The variances{weighted} have a spread of {form.problem.spread:.0e}, so rounding "
-            f"in the largest drowns the smallest. Pass {cure} to measure each "
+            f"in the largest drowns the smallest. Pass weights=1/variances to measure each "
             "variable in its own units."
         )

@@ -134,8 +134,9 @@ def _formed(call: Call, draft: Draft) -> Array | None:
     """X as an array, if it is small and the time limit leaves room for G's products."""
     array, n = draft.array, call.G.n
     if array is None and n <= FORMABLE and 24 * n**2 <= call.options.memory:
-        X = watch(draft.operator, call.monitor.count) if call.G.is_external else draft.operator
-        with suppress(Halt), call.monitor.interruptible() if call.G.is_external else nullcontext():
+        X = draft.operator
+        X = watch(X, call.monitor.count) if X.is_external else X
+        with suppress(Halt), call.monitor.interruptible() if X.is_external else nullcontext():
             array = X.toarray()
     if array is not None and draft.diagonal is not None:
         np.fill_diagonal(array, draft.diagonal)

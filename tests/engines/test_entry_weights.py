@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 import lowrank_sdls as sdls
 from lowrank_sdls._engines.entry_weights import completion
 
+from ..reference import Twin
+
 CHAIN = np.array([[1, 0.9, np.nan], [0.9, 1, 0.8], [np.nan, 0.8, 1]])
 
 
@@ -118,3 +120,11 @@ def test_known_entries_that_only_a_singular_matrix_fits(seed):
     X, known = filled(G), ~np.isnan(G)
     assert_allclose(X[known], G[known], atol=1e-9)
     assert_allclose(X[:4, 6:], G[:4, 4:6] @ np.linalg.solve(G[4:6, 4:6], G[4:6, 6:]), atol=1e-4)
+
+
+def test_weights_on_variables_multiply_those_on_entries():
+    rng = np.random.default_rng(0)
+    G, H, w = rng.normal(size=(6, 6)), rng.uniform(0.5, 2, (6, 6)), 10 ** rng.uniform(-1, 1, 6)
+    twin = Twin(G + G.T, [], np.empty(0), np.empty(0), weights=w, entry_weights=H + H.T)
+    result = sdls.nearest_psd(twin.G, weights=w, entry_weights=twin.entry_weights)
+    assert result.distance**2 / 2 == pytest.approx(twin.by_cvxpy()[1], rel=1e-6)

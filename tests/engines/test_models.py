@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
+from scipy.sparse.linalg import LinearOperator
 
 import lowrank_sdls as sdls
 from lowrank_sdls._engines.models.factors import lower_bounds as bounds
@@ -375,3 +376,14 @@ def test_diagonal_matrices_offer_no_gradient_to_follow(keyword, diagonal):
     kept[:-1] *= keyword == "factors"
     distance = sdls.nearest_psd(np.diag(diagonal), **{keyword: 1}).distance
     assert distance == pytest.approx(np.linalg.norm(np.sort(diagonal) - kept), abs=1e-7)
+
+
+def test_only_products_with_g_are_counted():
+    G, seen = np.diag(np.arange(1.0, 31)) + 1, []
+
+    def times(block):
+        seen.append(block.size // 30)
+        return G @ block
+
+    result = sdls.solve(LinearOperator(G.shape, times, matmat=times, dtype=float), factors=1)
+    assert result.nmatvec == sum(seen)

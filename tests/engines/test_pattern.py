@@ -21,6 +21,7 @@ from lowrank_sdls._support.threads import own_threads
 from ..problems.everyday_use import correlations
 from ..problems.general import KINDS, random_pattern_case, verdict
 from ..problems.patterns import pattern_case
+from ..reference import Twin
 
 unconverged = pytest.mark.filterwarnings("ignore::lowrank_sdls.ConvergenceWarning")
 
@@ -288,6 +289,8 @@ TRIDIAGONAL = sp.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(9, 9))
     [
         ({"constraints": [sdls.Entries(0, 8, equal=0.1)]}, r"outside G's pattern.*X\[0, 8\]"),
         ({"weights": np.eye(9) + 0.1}, "would not separate"),
+        ({"floor": np.full((9, 9), 0.01)}, "lie on G's pattern"),
+        ({"floor": sp.csr_array(np.full((9, 9), 0.01))}, "lie on G's pattern"),
         ({"method": "newton"}, "method of its own"),
         ({"entry_weights": sp.csr_array(1 - np.eye(9))}, r"entry_weights\[0, 0\] is zero"),
         ({"G": sdls.FactorModel(np.ones(9), TRIDIAGONAL, [[-0.1]])}, "negative weight"),
@@ -304,7 +307,7 @@ def test_it_is_recommended_only_where_it_works(caplog):
     with pytest.raises(sdls.ProblemTooLargeError, match="keep_pattern=True will work"):
         sdls.nearest_psd(G, max_memory=1e8)
     assert sdls.nearest_psd(G, max_memory=1e8, keep_pattern=True).success
-    assert "keep_pattern" not in sdls.diagnose(G, floor=G / 9, max_memory=1e8).reason
+    assert "keep_pattern" not in sdls.diagnose(G, floor=G @ G / 9, max_memory=1e8).reason
     with (
         mock.patch("lowrank_sdls._engines.dense.solve_densely", side_effect=KeyboardInterrupt),
         caplog.at_level(logging.WARNING, "lowrank_sdls"),
@@ -364,3 +367,11 @@ def test_a_run_that_diverges_still_ends_valid(monkeypatch):
     result = sdls.nearest_correlation(G, keep_pattern=True)
     assert result.status is sdls.Status.STALLED
     assert_valid(result, G)
+
+
+def test_a_sparse_floor_agrees_with_cvxpy():
+    floor = 0.2 * sp.diags_array([0.4, 1.0, 0.4], offsets=[-1, 0, 1], shape=(9, 9))
+    G = TRIDIAGONAL.toarray()
+    twin = Twin(G, [], np.empty(0), np.empty(0), floor.toarray(), pattern=G != 0)
+    X = sdls.nearest_psd(TRIDIAGONAL, floor=floor, keep_pattern=True).X
+    assert_allclose(X.tosparse().toarray(), twin.by_cvxpy()[0], atol=1e-4)

@@ -79,7 +79,7 @@ BAD_OPTIONS = [
     ({"weights": [1, 0, 1]}, r"weights\[1\] is 0"),
     ({"weights": G - np.eye(3)}, "positive definite"),
     ({"entry_weights": G - 1}, r"negative.*\[0, 2\]"),
-    ({"weights": u, "entry_weights": G}, "pass one"),
+    ({"weights": "inverse", "entry_weights": G}, "only with a vector"),
     ({"fixed": G}, "boolean mask"),
     ({"fixed": np.eye(2, dtype=bool)}, "fixed has shape"),
     ({"method": "newtn"}, "'newton'"),

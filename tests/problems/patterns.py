@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 import lowrank_sdls as sdls
 
@@ -72,6 +73,10 @@ def pattern_case(seed, *, kinds=None, twist=None, plain=False):
         H = np.triu(10 ** rng.uniform(-0.5, 0.5, (n, n)))
         H *= (rng.random((n, n)) > rng.choice([0, 0.2])) | (eye > 0)
         options["entry_weights"] = (H + np.triu(H, 1).T) * pattern / units
+    if not plain and seed % 7 == 0:
+        options["floor"] = 0.05 * units * hidden_on(rng, pattern, 0 * null)
+    if "entry_weights" in options and seed % 2:
+        options["weights"] = rng.uniform(0.5, 2, n)
     twin = Twin(sparse + kept, np.empty((0, n, n)), [], [], **options, pattern=pattern, kept=kept)
     twin.floor = twin.floor + kept
     hidden = twin.floor + units * hidden
@@ -114,13 +119,17 @@ def pattern_case(seed, *, kinds=None, twist=None, plain=False):
 
     if "entry_weights" in options:
         options["entry_weights"] = sp.csr_array(options["entry_weights"])
+    if np.ndim(options.get("floor")) == 2:
+        options["floor"] = sp.csr_array(options["floor"])
     twin.notes = {"n": n, "kinds": list(map(str, kinds)), "twist": str(twist)}
     twin.notes |= {"orders": int(orders), "factors": bool(kept.any()), "options": list(options)}
     options |= {"keep_pattern": True, "rtol": 1e-4 if drawn(0.2) else None}
     case = Case(G, constraints, options, twin, twist != "infeasible" and not is_unlinked)
     case.as_large = seed % 3 > 0
     if null.any() or not plain:  # CVXPY is then asked in each variable's own units
-        case.null_vectors = null[:, None] if null.any() else np.empty((n, 0))
+        # Each part of the null vector that the pattern keeps apart from the rest is one too.
+        part = connected_components(pattern & np.outer(null != 0, null != 0))[1]
+        case.null_vectors = null[:, None] * (part[:, None] == np.unique(part[null != 0]))
     if drawn(0.15):  # from a matrix that is near, or of another scale
         other = sp.csr_array(sparse * (1 + 0.01 * symmetric(rng, n)) * rng.choice([1, 1, 100]))
         other = sdls.FactorModel(loadings, other) if kept.any() else other

@@ -65,7 +65,8 @@ def model_draft(form: StandardForm, solution: Solution) -> Draft:
         change = add(Factored(L, model.core - before.core), specific, rest.negated())
     else:
         common = Factored(model.factors[0], model.core)
-        change = add(common, specific, given.operator.negated())
+        G = call.G if call.G.is_external else given.operator  # the first counts its products
+        change = add(common, specific, G.negated())
     X, exact = add(common, specific), form.diagonal
     if exact is not None and np.any(np.abs(X.diagonal() - exact) > _EXACT * form.sizes):
         exact = None
