@@ -9,6 +9,7 @@ from . import (
     methods,
     models,
     patterns,
+    polynomials,
     ratios,
     rivals,
     sparse,
@@ -23,6 +24,7 @@ from .problems import REFERENCE
 TABLES = {
     "everyday": everyday.table,
     "spectra": spectra.table,
+    "polynomials": polynomials.table,
     "ratios": ratios.against_kernels,
     "updates": updates.table,
     "forecasts": updates.forecast_table,

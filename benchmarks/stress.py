@@ -10,6 +10,7 @@ from tests.problems.forms import form_case
 from tests.problems.general import large_case, stress_case, verdict
 from tests.problems.mixed import mixed_case, model_case
 from tests.problems.patterns import pattern_case
+from tests.problems.polynomials import polynomial_case
 from tests.problems.soft import soft_case, soft_form_case
 from tests.problems.sparse import sparse_case
 from tests.problems.spectra import spectrum_case
@@ -23,6 +24,7 @@ FAMILIES = {
     "patterns": (pattern_case, 1500),
     "sparse": (sparse_case, 1000),
     "spectra": (spectrum_case, 1000),
+    "polynomials": (polynomial_case, 1000),
     "forms": (form_case, 1500),
     "views": (view_case, 1000),
     "large": (large_case, 300),

@@ -9,7 +9,7 @@ from .._engines.choose import choose
 from .._engines.negatives import Negatives, count_negatives
 from .._engines.task import Task
 from .._inputs.call import Call
-from .._inputs.options import read_memory
+from .._inputs.options import read_memory, read_monitor
 from .._inputs.reading.labels import listed
 from .._operators import Diag, Operator
 from .._spectrum.basis import Basis
@@ -87,10 +87,12 @@ def diagnose(G: Any, constraints: Any = (), **options: Any) -> Diagnosis:
     >>> round(found.least_eigenvalue, 6), found.negative_eigenvalues, found.route
     (-2.0, 1, 'dense')
     """
-    named = with_defaults(options) | {"time_limit": None}
+    named = with_defaults(options)
     named["max_memory"] = memory = read_memory(named)
     with limited(memory):
-        return _diagnosis(read_call(G, constraints, named))
+        call = read_call(G, constraints, named | {"time_limit": None})
+        limit = read_monitor(named).time_limit  # which may decide the route
+        return _diagnosis(replace(call, options=replace(call.options, time_limit=limit)))
 
 
 def _diagnosis(call: Call) -> Diagnosis:

@@ -11,8 +11,8 @@ import numpy as np
 from .._dual.monitor import Halt, Status
 from .._engines.table import METHODS
 from .._inputs.call import Call
-from .._inputs.combinations import cautions, check_combination
-from .._inputs.constraint_set import read_constraints
+from .._inputs.combinations import cautions, check_combination, check_polynomial
+from .._inputs.constraint_set import as_list, read_constraints
 from .._inputs.input_matrix import InputMatrix, read_input_matrix
 from .._inputs.matrices.adjusted import AdjustedMatrix
 from .._inputs.options import check_gaps, read_memory, read_monitor, read_options
@@ -80,6 +80,8 @@ def read_call(
     given = read_input_matrix(G, one_of(named["asymmetry"], "asymmetry", ways), gaps=gaps)
     options = read_options(named, given, METHODS)
     given = restate(given) if restate else given
+    if options.asks_polynomial:  # before the diagonal of an operator is measured, in n products
+        check_polynomial(given, constraints := as_list(constraints), options)
     monitor.count(given.products)
     G = watch(given.operator, monitor.count)
     diagonal = rough_diagonal(G, options.rng)
@@ -119,6 +121,7 @@ def _result_of(answer: Answer, call: Call) -> Result:
         memory=call.options.memory,
         factor_labels=None if call.options.form.columns else call.given.factor_labels,
         dims=call.given.dims,
+        degree=draft.degree,
     )
     psd, violation = answer.evidence, constraints.worst_violation(draft.values, answer.relaxation)
     summary = Summary.of(constraints, draft.values, answer.y, answer.relaxation, call.options.rtol)

@@ -32,7 +32,6 @@ class Outcome:
     note: str = ""  # a sentence for the result's message
     headline: str = ""  # one to open it with, if the status's own would mislead
     fallback_reason: str = ""  # why the route gave up, if the next one should take over
-    refusal: str = ""  # why the problem proved too large, if no other route can take it
 
     def gave_up(self, monitor: Monitor) -> bool:
         return monitor.gave_up(self.status)

@@ -147,6 +147,8 @@ class Solution(NamedTuple):
     array: Array | None = None
     singular: bool = False  # whether the optimum is known to be, even if X has a margin
     split: Split | None = None  # X itself, if it is at hand as factors plus a diagonal
+    square: Operator | None = None  # X itself, if it is the square of a polynomial
+    degree: int | None = None  # of X as a polynomial in W, if it was sought as one
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """Choosing the engine that will be quickest, and running it or, if it gives up, the next."""
 
 import logging
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -25,12 +26,37 @@ class Run(NamedTuple):
 
 
 def choose(task: Task) -> Plan:
-    """The quickest plan that fits in memory, which is told what the next best would take.
+    """The quickest exact plan that fits; or else a polynomial X, if that applies and fits.
 
     Its `reason` says why. If none fits, this is the one that comes nearest, with its `refusal`.
     """
+    if task.options.asks_polynomial:
+        plan = _last_resort(task, "it was asked for")
+        assert plan is not None
+        return plan
+    exact = _quickest_exact(task)
+    if exact.refusal is None:
+        return exact
+    return _instead_of_exact(task) or exact
+
+
+def _instead_of_exact(task: Task) -> Plan | None:
+    if task.is_part or not task.has_last_resort:
+        return None
+    limits = "max_memory" if task.seconds_allowed == math.inf else "max_memory and time_limit"
+    plan = _last_resort(task, f"no exact route fits {limits}")
+    return plan if plan and plan.refusal is None else None
+
+
+def _last_resort(task: Task, reason: str) -> Plan | None:
+    engine = next(engine for engine in task.engines if not engine.is_exact)
+    return engine.plan(replace(task, fallback_reason=reason))
+
+
+def _quickest_exact(task: Task) -> Plan:
+    """It is told what the next best would take."""
     plans: list[Plan] = []
-    for plan in filter(None, (engine.plan(task) for engine in task.engines)):
+    for plan in filter(None, (engine.plan(task) for engine in task.engines if engine.is_exact)):
         is_quick = plan.seconds < _QUICK and plan.refusal is None and plan.against is None
         if plan.is_settled or (is_quick and not plans):
             return plan
@@ -45,13 +71,16 @@ def choose(task: Task) -> Plan:
 def run_engines(task: Task, monitor: Monitor, plan: Plan | None = None) -> Run:
     """An engine that fails from a warm start tries a cold one, before it hands over."""
     while True:
-        outcome = _follow(plan := plan or choose(task), task, monitor)
+        try:
+            outcome = _follow(plan := plan or choose(task), task, monitor)
+        except ProblemTooLargeError:  # which may show only as a run goes on
+            if plan is None or plan.refusal or (instead := _instead_of_exact(task)) is None:
+                raise
+            outcome = _follow(plan := instead, task, monitor)
         if outcome.gave_up(monitor) and task.warm_start.y is not None:
             task = replace(task, warm_start=WarmStart())
         elif outcome.fallback_reason:
             task = task.after(plan.route, outcome.fallback_reason, outcome.warm_start)
-        elif outcome.refusal:
-            raise ProblemTooLargeError(outcome.refusal)
         else:
             return Run(plan, outcome)
         plan = None
@@ -70,6 +99,6 @@ def _follow(plan: Plan, task: Task, monitor: Monitor) -> Outcome:
     is_in_doubt = not task.options.has_own_engine and problem.sizes is not None
     if outcome.ray is None or not is_in_doubt or proves(problem, outcome.ray):
         return outcome
-    has_next = task.dense_can_take_over and plan.route != task.engines[-1].name
+    has_next = task.dense_can_take_over and plan.route not in ("dense", "polynomial")
     fallback_reason = "rounding made the constraints look contradictory" if has_next else ""
     return replace(outcome, status=Status.STALLED, ray=None, fallback_reason=fallback_reason)

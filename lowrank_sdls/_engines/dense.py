@@ -1,6 +1,7 @@
 """The dense route: a full eigendecomposition at every step. It takes any problem that fits."""
 
 import logging
+from dataclasses import replace
 from functools import partial
 
 from .._dual.driver import Outcome
@@ -12,6 +13,9 @@ from .task import Engine, Plan, Task
 
 logger = logging.getLogger("lowrank_sdls")
 
+_EIGH = 5e-11  # seconds for each n³, which is half of what two cores were measured to take
+_FEWEST = 3  # eigendecompositions, under constraints
+
 
 class DenseEngine(Engine):
     name = "dense"
@@ -20,6 +24,9 @@ class DenseEngine(Engine):
         reason = _reason(task)
         run = partial(_solve, task, reason)
         plan = Plan(self.name, reason, task.dense_memory, run, task.dense_seconds)
+        least = _EIGH * task.problem.G.n**3 * (_FEWEST if task.problem.A.m else 1)
+        if least > task.seconds_allowed:
+            return replace(plan, refusal=f"The dense route ({reason}) would pass time_limit.")
         return task.within_memory(plan)
 
 
@@ -27,6 +34,8 @@ def _solve(task: Task, reason: str, monitor: Monitor) -> Outcome:
     if (n := task.problem.G.n) >= MINUTES_OF_DENSE:
         cost = f"needs about {format_bytes(task.dense_memory)} and may take many minutes"
         why = f"{reason}. {task.advice}".rstrip()
+        if task.has_last_resort:
+            why += " method='polynomial' comes within 1% of the optimum, by products alone."
         logger.warning("Starting a dense solve of size %d, which %s, because %s", n, cost, why)
     return solve_densely(task.low_rank, task.warm_start.y, monitor, task.options.method)
 

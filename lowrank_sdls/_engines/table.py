@@ -17,6 +17,7 @@ from .matrix_free.subspace_method import Subspace
 from .models.factors.engine import FactorsEngine
 from .models.loadings.engine import LoadingsEngine
 from .pattern.engine import PatternEngine
+from .polynomial.engine import PolynomialEngine
 from .reduction import ReductionEngine
 from .resolvent.engine import ResolventEngine
 from .task import Engine, Task
@@ -27,13 +28,15 @@ ENGINES: list[Engine] = [
     FactorsEngine(),
     PatternEngine(),
     EntryWeightsEngine(),
-    # These compete. Exact simplifications come first, and the last always offers a plan.
+    # These compete. Exact simplifications come first, and the dense one always has a plan.
     ReductionEngine(),
     ComponentsEngine(),
     SubspaceEngine(),
     PartialEngine(),
     ResolventEngine(),
     DenseEngine(),
+    # This one stands by, for when none of those fits.
+    PolynomialEngine(),
 ]
 
 METHODS = {
@@ -54,6 +57,8 @@ METHODS = {
 
 def check_method(task: Task) -> None:
     """Refuse a named method that does not apply, and name those that do."""
+    if task.options.asks_polynomial and task.why_no_polynomial:
+        raise ValueError(f"method='polynomial' does not apply: {task.why_no_polynomial}.")
     if (method := task.options.method) and (why := _objection(method, task)):
         names = [name for name, other in METHODS.items() if not _objection(other, task)]
         raise ValueError(

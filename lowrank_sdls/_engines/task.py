@@ -1,5 +1,6 @@
 """What an engine is given, and the plan that it offers in return."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,12 +13,13 @@ from .._dual.monitor import Monitor
 from .._dual.problem import Problem
 from .._dual.warm_start import WarmStart
 from .._inputs.call import Call
-from .._inputs.combinations import pattern_objection
+from .._inputs.combinations import pattern_objection, polynomial_objection
 from .._inputs.options import Options
 from .._operators import Operator
 from .._support.caching import cached_property
 from .._support.limits import DENSE_BYTES, DENSE_FOR_MODELS, MINUTES_OF_DENSE, SMALL
 from .._support.memory import too_large
+from .._support.threads import cores
 from .._support.types import Array, Matrix
 from .negatives import Negatives
 
@@ -26,6 +28,7 @@ class Engine(ABC):
     """One way to solve the standard problem."""
 
     name: ClassVar[str]  # it is reported as the result's `route`
+    is_exact: ClassVar[bool] = True  # whether it can reach rtol; if not, it is the last resort
 
     @abstractmethod
     def plan(self, task: "Task") -> "Plan | None":
@@ -67,6 +70,7 @@ class Task:
     engines: tuple[Engine, ...]  # that are left to choose from
     warm_start: WarmStart
     fallback_reason: str = ""  # why the engine that was chosen first gave up
+    is_part: bool = False  # whether it is one component of a larger task
 
     @property
     def options(self) -> Options:
@@ -79,6 +83,27 @@ class Task:
         what, needed = f"The {plan.route} route ({plan.reason})", plan.memory + self.call.held
         refusal = too_large(needed, self.options.memory, what, remedy or self.remedy)
         return replace(plan, refusal=refusal)
+
+    @cached_property
+    def why_no_polynomial(self) -> str | None:
+        is_low_rank = self.low_rank.A.is_low_rank and self.problem.rescaled == "no"
+        return polynomial_objection(self.call.given, self.options, is_low_rank)
+
+    @property
+    def has_last_resort(self) -> bool:
+        """Whether a polynomial X would be taken, if the exact routes did not fit."""
+        is_open = self.options.method is None and not all(each.is_exact for each in self.engines)
+        return is_open and not self.why_no_polynomial
+
+    @property
+    def seconds_allowed(self) -> float:
+        """On two cores. An exact route that is sure to take longer gives way to the last resort.
+
+        Eigendecompositions gain about the root of the number of cores.
+        """
+        limit = self.options.time_limit
+        is_limited = limit is not None and self.has_last_resort and not self.is_small
+        return math.sqrt(cores() / 2) * limit if limit is not None and is_limited else math.inf
 
     @property
     def advice(self) -> str:

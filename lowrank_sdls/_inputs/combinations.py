@@ -9,6 +9,7 @@ from .._operators import Diag, Factored, Operator, add
 from .._support.types import Array, Matrix
 from .call import Call
 from .constraint_set import ConstraintSet
+from .constraints import Constraint, Diagonal, Trace
 from .input_matrix import InputMatrix
 from .misreading import misread
 from .options import Options
@@ -89,6 +90,38 @@ def pattern_objection(given: InputMatrix, options: Options) -> str | None:
                 f"zero while G[{j}, {i}] is not. Pass asymmetry='average' to use both."
             )
     return None
+
+
+def polynomial_objection(given: InputMatrix, options: Options, is_low_rank: bool) -> str | None:
+    """Why X cannot be a polynomial in W, if it cannot. `is_low_rank` is said of the constraints."""
+    if options.form.keyword:
+        return f"{options.form} asks for another form of X"
+    if options.inverse_weights or options.entry_weights is not None:
+        return "under these weights, the nearest X is no function of G. Pass a vector as weights"
+    if options.eigensolver != "auto":
+        return "it needs no eigensolver; leave eigensolver='auto'"
+    if is_low_rank:
+        return None
+    way_out = (
+        "keep_pattern=True takes them"
+        if pattern_objection(given, options) is None
+        else "Solve without them. To bring the variances close to v afterwards, take "
+        "X.transform(numpy.sqrt(v / X.sample(1000).var(axis=0)))"
+    )
+    return (
+        "it takes only constraints of low rank, and these involve the whole diagonal or many "
+        f"entries. {way_out}"
+    )
+
+
+def check_polynomial(given: InputMatrix, constraints: list[Constraint], options: Options) -> None:
+    """Refuse at once what plainly does not go with method="polynomial"."""
+    is_whole = any(
+        isinstance(each, Trace) or (isinstance(each, Diagonal) and each.indices is None)
+        for each in constraints
+    )
+    if why := polynomial_objection(given, options, not is_whole):
+        raise ValueError(f"method='polynomial' does not apply: {why}.")
 
 
 def _lies_on(operator: Operator, pattern: Matrix) -> bool:

@@ -71,6 +71,8 @@ class Options:
     max_condition: float | None
     assume_psd: bool
     method: Method | None
+    asks_polynomial: bool  # whether that route was named as the method
+    time_limit: float | None
     eigensolver: str
     rtol: float
     has_rtol: bool  # whether the caller chose it
@@ -126,6 +128,8 @@ def read_options(
         weighting, entry_weights = _equilibrated(H)
     return Options(
         method=read_method(named["method"], methods),
+        asks_polynomial=named["method"] == "polynomial",
+        time_limit=named["time_limit"],
         eigensolver=eigensolver,
         rtol=float(rtol or DEFAULT_RTOL),
         has_rtol=rtol is not None,
@@ -183,7 +187,7 @@ def read_monitor(named: Mapping[str, Any]) -> Monitor:
 def read_method(value: Any, methods: Mapping[str, Method]) -> Method | None:
     if isinstance(value, MethodOn):
         return value
-    return methods.get(one_of(value, "method", ("auto", *methods)))
+    return methods.get(one_of(value, "method", ("auto", *methods, "polynomial")))
 
 
 def read_rng(value: Any) -> np.random.Generator:

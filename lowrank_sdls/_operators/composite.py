@@ -148,6 +148,18 @@ def watch(operator: Operator, report: Callable[[int], None]) -> Operator:
     return add(Watched(first, report), *rest)
 
 
+def unwatched(operator: Operator) -> Operator:
+    """The same matrix without its reports, so that it may outlive the call."""
+    match operator:
+        case Watched(inner):
+            return unwatched(inner)
+        case Sum(parts):
+            return add(*map(unwatched, parts))
+        case Congruent(inner, frame):
+            return Congruent(unwatched(inner), frame)
+    return operator
+
+
 @dataclass(frozen=True, eq=False)
 class Watched(Operator):
     """Passes each question on, unless only products can answer it: those are reported."""

@@ -15,6 +15,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from .._operators import Operator
 from .._support.linalg import column_dots, column_norms
 from .._support.types import EPS, TINY, Array
+from .chebyshev import off_span
 from .probe import miss_chance
 from .recurrences import Block, on_blocks
 
@@ -30,9 +31,9 @@ class Tridiagonal:
     def least(self) -> float:
         return float(eigvalsh_tridiagonal(self.diagonal, self.beside[:-1], "i", (0, 0))[0])
 
-    def rules_out(self, level: float) -> bool:
+    def rules_out(self, level: float, chance: float | None = None) -> bool:
         """Whether an eigenvalue below `level` would have shown by now, but for a small chance."""
-        goal = (self.length / miss_chance(self.diagonal.size)) ** 2
+        goal = (self.length / (chance or miss_chance(self.diagonal.size))) ** 2
         total, square, pivot, coupling = 1.0, 1.0, 1.0, 0.0  # of the orthogonal polynomials
         for alpha, beta in zip(self.diagonal.tolist(), self.beside.tolist(), strict=True):
             if (pivot := alpha - level - coupling * (coupling / pivot)) <= 0:
@@ -70,10 +71,16 @@ def lanczos_steps(
 
 
 def lanczos_runs(
-    operator: Operator, rng: np.random.Generator, steps: int, dtype: type, runs: int = 4
+    operator: Operator,
+    rng: np.random.Generator,
+    steps: int,
+    dtype: type,
+    runs: int = 4,
+    basis: Array | None = None,
 ) -> list[tuple[Array, Array]]:
-    """The diagonal of each run's tridiagonal matrix, and the entries beside it."""
-    start: Array = rng.standard_normal((operator.n, runs)).astype(dtype)
+    """The diagonal of each run's tridiagonal matrix, and the entries beside it. The runs keep off
+    the span of any `basis`."""
+    start: Array = off_span(basis, rng.standard_normal((operator.n, runs))).astype(dtype)
     start /= column_norms(start)
     negligible = float(np.finfo(dtype).eps ** 0.7)
 
@@ -81,7 +88,7 @@ def lanczos_runs(
         entries = islice(lanczos_steps(block, start[:, part], negligible), steps)
         return np.array(list(entries), float)
 
-    alpha, beta = np.concatenate(on_blocks(run, operator, start), axis=2).transpose(1, 2, 0)
+    alpha, beta = np.concatenate(on_blocks(run, operator, start, basis), axis=2).transpose(1, 2, 0)
     ends = (np.append(each[:-1], 0.0).argmin() + 1 for each in beta)  # at an invariant subspace
     return [(a[:end], b[: end - 1]) for a, b, end in zip(alpha, beta, ends, strict=True)]
 

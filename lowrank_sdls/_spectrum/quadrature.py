@@ -29,10 +29,14 @@ class Quadrature:
     def of(
         cls, operator: Operator, rng: np.random.Generator, steps: int, dtype: type = float
     ) -> "Quadrature":
+        return cls.of_runs(operator.n, lanczos_runs(operator, rng, min(steps, operator.n), dtype))
+
+    @classmethod
+    def of_runs(cls, n: int, runs: list[tuple[Array, Array]]) -> "Quadrature":
         rules = []
-        for alpha, beta in lanczos_runs(operator, rng, min(steps, operator.n), dtype):
+        for alpha, beta in runs:
             nodes, vectors = np.linalg.eigh(np.diag(alpha) + np.diag(beta, -1))
-            rules.append((nodes, operator.n * vectors[0] ** 2))
+            rules.append((nodes, n * vectors[0] ** 2))
         return cls(rules)
 
     @property

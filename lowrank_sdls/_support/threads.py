@@ -31,8 +31,8 @@ _MOST_WORKERS = 8  # sparse products are bound by memory traffic beyond this
 _PIECE = 2**16
 
 
-def _cores() -> int:
-    """For a BLAS that threadpoolctl cannot see, such as Apple's Accelerate."""
+def cores() -> int:
+    """Those at hand. This serves a BLAS that threadpoolctl cannot see, such as Accelerate."""
     for name in ("VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS"):
         if os.environ.get(name, "").isdigit():
             return max(int(os.environ[name]), 1)
@@ -51,7 +51,7 @@ class _BlasLimit:
 
         def threads() -> int:
             """The greatest count, since a package such as SCS may bundle a serial BLAS."""
-            return max((pool["num_threads"] for pool in blas.info()), default=_cores())
+            return max((pool["num_threads"] for pool in blas.info()), default=cores())
 
         with ExitStack() as stack:
             if self._owner.acquire(blocking=False):

@@ -135,7 +135,8 @@ def _formed(call: Call, draft: Draft) -> Array | None:
     array, n = draft.array, call.G.n
     if array is None and n <= FORMABLE and 24 * n**2 <= call.options.memory:
         X = draft.operator
-        X = watch(X, call.monitor.count) if X.is_external else X
+        if X.is_external:
+            X = watch(X, lambda columns: call.monitor.count(columns * (draft.degree or 1)))
         with suppress(Halt), call.monitor.interruptible() if X.is_external else nullcontext():
             array = X.toarray()
     if array is not None and draft.diagonal is not None:

@@ -14,6 +14,7 @@ from .._operators import Diag, Operator, add
 from .._operators.base import Scaled
 from .._spectrum.check import Budget, check_psd, has_cholesky
 from .._spectrum.lanczos import growing_runs
+from .._spectrum.squared import squared_and_rest
 from .._support.limits import FORMABLE
 from .._support.threads import own_threads
 from .answer import Answer, Solve
@@ -122,6 +123,11 @@ def _search(call: Call, inner: Solve) -> Answer:
 
 
 def _greatest(X: Operator, call: Call) -> float:
+    """A polynomial in W has its own bound, which is close if its degree is high."""
+    if (found := squared_and_rest(X)) and isinstance(floor := found[1], Diag):
+        bound = found[0].close_bound(_WINDOW / 5)
+        if bound is not None and np.ptp(floor.values) <= _WINDOW / 5 * bound:
+            return bound + float(floor.values.max())
     return greatest_eigenvalue(X, call.options.rng)
 
 

@@ -72,7 +72,7 @@ def test_every_copy_of_an_eigenvalue_is_found_beside_a_spike(form):
 def test_a_refusal_states_a_count_that_is_true():
     values = np.r_[np.linspace(-1, -0.1, 900), np.zeros(5000), np.linspace(0, 3, 4100)]
     with pytest.raises(sdls.ProblemTooLargeError, match="At least") as refusal:
-        sdls.nearest_psd(as_operator(values), max_memory=2e8)
+        sdls.nearest_psd(as_operator(values), method="subspace", max_memory=2e8)
     assert 2e8 / (96 * values.size) < int(str(refusal.value).split()[2].replace(",", "")) <= 900
 
 

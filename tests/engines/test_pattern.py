@@ -305,9 +305,10 @@ def test_what_keep_pattern_refuses(options, pattern):
 def test_it_is_recommended_only_where_it_works(caplog):
     G = sp.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(9000, 9000))
     with pytest.raises(sdls.ProblemTooLargeError, match="keep_pattern=True will work"):
-        sdls.nearest_psd(G, max_memory=1e8)
-    assert sdls.nearest_psd(G, max_memory=1e8, keep_pattern=True).success
-    assert "keep_pattern" not in sdls.diagnose(G, floor=G @ G / 9, max_memory=1e8).reason
+        sdls.nearest_correlation(G, max_memory=1e8)
+    assert sdls.nearest_correlation(G, max_memory=1e8, keep_pattern=True).success
+    refusal = sdls.diagnose(G, sdls.Diagonal(equal=1), floor=G @ G / 9, max_memory=1e8).reason
+    assert "keep_pattern" not in refusal
     with (
         mock.patch("lowrank_sdls._engines.dense.solve_densely", side_effect=KeyboardInterrupt),
         caplog.at_level(logging.WARNING, "lowrank_sdls"),
@@ -315,6 +316,7 @@ def test_it_is_recommended_only_where_it_works(caplog):
     ):
         sdls.nearest_psd(G, max_memory=1e11)
     assert "many minutes" in caplog.text and "keep_pattern=True will work" in caplog.text
+    assert "method='polynomial'" in caplog.text
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

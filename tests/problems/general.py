@@ -340,7 +340,10 @@ def cholesky_fault(case, result):
     is_forced = "rank" in options or not all(np.isfinite(y).all() for y in result.multipliers)
     is_forced |= bool(case.constraints) and "allow no other" in result.message
     is_forced |= "no room for the margin" in result.message
-    if len(X) > 1000 and result.route not in ("dense", "pattern"):
+    is_large = len(X) > 1000 or (
+        getattr(case, "way", "") in ("probes", "strips") and result.X.degree
+    )
+    if is_large and result.route not in ("dense", "pattern"):
         return None
     # A lone variable has no scale but its own, and a tiny one may be far from its optimum.
     if says_so and least > 0.05 and len(X) > 1 and scale.min() > 1e-3 * scale.max():

@@ -88,7 +88,7 @@ def _compared(
 def _searched(G: Operator, X: Operator, space: Space, named: Array, top: int) -> dict[str, Moves]:
     n, both = G.n, (G, X)
     noise = np.random.default_rng(0).standard_normal((n, _SKETCH))
-    if G.is_black_box:  # its diagonal would take n products, so only the likely rows are read
+    if G.is_black_box or X.is_black_box:  # a diagonal takes n products, so read only likely rows
         old = G.matmat(noise)
         moves = column_norms((X.matmat(noise) - old).T) / np.maximum(column_norms(old.T), 1e-150)
         index = known = np.union1d(named, np.argsort(-moves)[: _IN_BLOCK // 4])

@@ -69,6 +69,7 @@ def _piece(whole: Task, indices: Array, sizes: Array, own: Array) -> _Piece:
     start = None if warm is None else warm[own]
     if sizes.size == 1:
         task = replace(whole, problem=problem, warm_start=WarmStart(start), fallback_reason="")
+        task = replace(task, is_part=True)
         plan = choose(task)
 
         def run(monitor: Monitor) -> Outcome:

@@ -15,8 +15,8 @@ import scipy.sparse as sp
 
 from ..._dual.problem import Problem
 from ..._operators import Factored, Operator, add
+from ..._spectrum.chebyshev import Interval, polynomial_times
 from ..._spectrum.quadrature import Quadrature
-from ..._spectrum.recurrences import Block, on_blocks
 from ..._support.eigen import eigh
 from ..._support.linalg import Columns
 from ..._support.orthonormal import orthonormalize
@@ -135,20 +135,9 @@ def _filter(
     centre, radius, degree = cluster.filter(*stage)
     growth = degree * np.arccosh((centre - cluster.least) / radius)
     passes = int(growth / np.arccosh(_MOST_GAIN)) + 1
+    damped = Interval(centre - radius, centre + radius)
+    coefficients = np.append(np.zeros(int(degree / passes) + 1), 1.0)
     for _ in range(passes):
-        start: Array = block.astype(dtype)
-        filtering = partial(_chebyshev, start, centre, radius, int(degree / passes) + 1)
-        block = orthonormalize(np.hstack(on_blocks(filtering, operator, start), dtype=float))
+        filtered = polynomial_times(operator, damped, coefficients, block.astype(dtype))
+        block = orthonormalize(filtered.astype(float))
     return block
-
-
-def _chebyshev(
-    start: Array, centre: float, radius: float, degree: int, block: Block, part: slice
-) -> Array:
-    before, now, product = (block.new(start[:, part]) for _ in range(3))
-    for step in range(degree):
-        block.multiply(now, product)
-        block.combine(-centre / radius, now, 1 / radius, product)
-        block.combine(2.0 if step else 1.0, product, -1.0 if step else 0.0, before)
-        before, now = now, before
-    return block.columns(now)

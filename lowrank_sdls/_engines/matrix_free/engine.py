@@ -4,6 +4,7 @@ How many those are shows only as the run goes on, so the next route stands by wh
 """
 
 import math
+from bisect import bisect
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
@@ -23,15 +24,16 @@ from ..._spectrum.inertia import factorable
 from ..._spectrum.primme_backend import primme
 from ..._support.limits import BYTES_PER_PAIR, DENSE_BYTES, FLOPS
 from ..._support.linalg import nbytes
-from ..._support.memory import format_bytes, require
+from ..._support.memory import ProblemTooLargeError, format_bytes, require
 from ..._support.threads import own_threads
 from ..negatives import Count, capacity
 from ..task import Engine, Plan, Task, seconds_on_entries
 from .compression import is_compressible, predict
 from .eigensolver import factors_join_basis
 from .partial_dual import PartialDual
-from .subspace_dual import SubspaceDual, TooManyNegatives
+from .subspace_dual import SubspaceDual
 from .subspace_method import Subspace
+from .too_many import EarlyCount, TooManyNegatives
 
 _LEAST_PAIRS = 4  # the PSD check takes the memory of this many, however few there are
 _COPIES = 2  # of G, counting those in float32 and for the audit
@@ -56,7 +58,7 @@ class SubspaceEngine(Engine):
         problem, n, demand = task.low_rank, task.problem.G.n, _demand(task)
         if demand is None and (task.options.eigensolver == "dense" or task.is_small):
             return None
-        negatives, room = task.negatives, capacity(problem)
+        negatives, room = task.negatives, _room(task)
         count = negatives.expected.likely
         if not (fits := count <= room and _memory(task, count) <= problem.memory):
             count = negatives.closely.in_w.least  # a refusal must not rest on an estimate
@@ -92,10 +94,12 @@ class SubspaceEngine(Engine):
         products = _products_in(other or 0.0, task.problem) if is_limited else math.inf
         given_up = Outcome.unsolved(task.problem, Status.STALLED, self.name)
         try:
-            outcome = self._solve(task, room, products, monitor)
+            may_give_way = other is None and task.has_last_resort
+            early = EarlyCount(task.problem.G, room) if may_give_way else None
+            outcome = self._solve(task, room, products, early, monitor)
         except TooManyNegatives as error:
             if other is None:
-                return replace(given_up, refusal=_too_many(task, Count(error.args[0], 0)))
+                raise ProblemTooLargeError(_too_many(task, Count(error.args[0], 0))) from None
             how_many = f"more than {room:,}" if room else "some"
             return replace(given_up, fallback_reason=f"{how_many} eigenvalues proved negative")
         if is_limited and outcome.gave_up(monitor):
@@ -107,7 +111,9 @@ class SubspaceEngine(Engine):
             )
         return outcome
 
-    def _solve(self, task: Task, room: int, products: float, monitor: Monitor) -> Outcome:
+    def _solve(
+        self, task: Task, room: int, products: float, early: EarlyCount | None, monitor: Monitor
+    ) -> Outcome:
         problem, backend, warm = task.low_rank, BACKENDS[task.options.eigensolver], task.warm_start
         if backend is lapack:
             require(
@@ -116,7 +122,7 @@ class SubspaceEngine(Engine):
         # PRIMME links a BLAS of its own, whose threads would fight NumPy's.
         with own_threads() if problem.G.is_sparse or backend is primme else nullcontext():
             warm = (self.dual is SubspaceDual and predict(problem, warm.y)) or warm
-            dual = self.dual(problem, room, warm, backend, lambda: monitor.nmatvec)
+            dual = self.dual(problem, room, warm, backend, lambda: monitor.nmatvec, early)
             ascent = DualAscent(task.options.method or Subspace(), dual, warm.y)
             del warm
             with monitor.allowing(products):
@@ -131,6 +137,15 @@ class PartialEngine(SubspaceEngine):
 
     name, spectrum = "partial", "negative"
     dual = PartialDual
+
+
+def _room(task: Task) -> int:
+    """The negative eigenpairs that fit in the memory, and that may fit in the time."""
+    counts = np.arange(capacity(task.problem) + 1)
+    fits = _seconds(task.low_rank, counts) <= _MOST_SLOWDOWN * task.seconds_allowed
+    if task.has_last_resort:  # otherwise it is better to try than to refuse
+        fits &= counts < bisect(counts, task.problem.memory, key=partial(_memory, task))
+    return int(np.max(counts[fits | (counts <= _LEAST_PAIRS)]))
 
 
 def _memory(task: Task, count: int) -> float:
@@ -188,10 +203,10 @@ def _demand(task: Task) -> str | None:
 
 
 def _too_many(task: Task, count: Count) -> str:
-    problem, n = task.problem, task.problem.G.n
+    n = task.problem.G.n
     return (
         f"{count.describe(n).capitalize()}. The matrix-free routes have room for "
-        f"{capacity(problem):,} and would need {format_bytes(BYTES_PER_PAIR * n * count.least)}; "
+        f"{_room(task):,} and would need {format_bytes(BYTES_PER_PAIR * n * count.least)}; "
         f"the dense route needs {format_bytes(task.dense_memory)}; the limit is "
         f"{format_bytes(task.options.memory)} (max_memory). {task.remedy}"
     )

@@ -25,6 +25,7 @@ from .count import CountCheck, accurate_pairs
 from .eigensolver import FULL_SWEEP, Eigensolver
 from .lifts import Lifter, allows_lifts
 from .schur import PartialPoint, made_negative, residual_targets, schur_point
+from .too_many import EarlyCount, TooManyNegatives
 
 # Tuned on `python -m benchmarks spectra everyday`. None affects a promise.
 
@@ -32,10 +33,6 @@ _GUARDS = 2  # when there is no telling how many more eigenvalues may turn negat
 _SPARE_GUARDS = 6  # they widen the gap for shallow pairs, and fit in the same strips
 _GUARD_SWEEPS, _REFINING_SWEEPS = 4, 20  # after these, a long probe is cheaper than waiting
 _FIRST_RECOUNT, _RECOUNT_STEPS = 128, (30, 500)
-
-
-class TooManyNegatives(Exception):
-    """Its argument is a lower bound on their number, and more than there is room for."""
 
 
 class SubspaceDual(Dual):
@@ -48,9 +45,13 @@ class SubspaceDual(Dual):
         warm: WarmStart,
         backend: Backend | None = None,
         spent: Callable[[], int] = lambda: 0,
+        early: EarlyCount | None = None,
     ) -> None:
         self.problem, self._room, self._spent = problem, room, spent
-        self.eigensolver = Eigensolver(problem, backend, warm.vectors)
+        self.eigensolver, self._early = Eigensolver(problem, backend, warm.vectors), early
+        if (solver := self.eigensolver.solver) is not None:  # its pivots have counted them
+            low_rank = solver.parts.rest.columns.count + problem.A.rank
+            self._admit(int(np.count_nonzero(solver.first.pivots < 0)) - low_rank)
         self.check = CountCheck(problem, self.eigensolver, warm)
         self._clusters, self._lifter = Clusters(problem, self.eigensolver), Lifter(problem)
         self._restricted: DenseDual | None = None
@@ -133,6 +134,8 @@ class SubspaceDual(Dual):
         problem, check = self.problem, self.check
         if self._clusters.edge is not None:  # then the low end of the spectrum is all in the basis
             return np.empty((problem.G.n, 0))
+        if self._early and point.unexplained and not self.eigensolver.is_counted:
+            self._early.go_on(self._spent(), -point.tau)
         if point.unexplained > self._next_recount and not check.has_counted:
             self._next_recount = 2 * point.ritz.count
             W = self.eigensolver.run.flat(problem.A.adjoint(-point.y))

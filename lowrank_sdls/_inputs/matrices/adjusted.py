@@ -32,7 +32,7 @@ class AdjustedMatrix(StructuredMatrix):
 
     `base` is G, with whatever constraints on entries, a trace or a floor added to it. Some
     weights are usually negative: X is PSD as a whole, not term by term. After `keep_loadings`,
-    `factors` or `rank`, X is a model of its own, which `base` holds whole.
+    `factors` or `rank`, X is a model of its own, which `base` holds whole. So it does a polynomial.
 
     The correction may be held implicitly, in the memory of G's own factors. `factors`,
     `to_factor_model`, `solve`, `logdet` and `root` then write it out, once.
@@ -52,12 +52,19 @@ class AdjustedMatrix(StructuredMatrix):
         memory: float | None = None,
         factor_labels: Labels = None,
         dims: Dims | None = None,
+        degree: int | None = None,
     ) -> None:
         operator = add(base, *added) if array is None else Dense(array)
         super().__init__(operator, labels, skew=skew, memory=memory)
         self._factor_labels, self._dims = factor_labels, dims
         self._base, self._added, self._array = base, added, array
         self._diagonal, self._singular, self._valid = diagonal, singular, valid
+        self._degree = degree
+
+    @property
+    def degree(self) -> int | None:
+        """On the polynomial route, the products with G that one with X takes. Otherwise None."""
+        return self._degree
 
     @cached_property
     def _deviations(self) -> Array:
@@ -219,9 +226,13 @@ class AdjustedMatrix(StructuredMatrix):
             else super()._with(operator, labels, other)
         )
 
+    def _scaled(self, scaling: Matrix) -> "AdjustedMatrix":
+        return self._selected(scaling, self.labels)
+
     def _selected(self, pick: Matrix, labels: Labels) -> "AdjustedMatrix":
+        """`pick` has one entry in each column, at most."""
         added = tuple(term.congruent(pick) for term in self._added)
-        array = None if self._array is None else self._array[np.ix_(pick.indices, pick.indices)]
+        array = None if self._array is None else Dense(self._array).congruent(pick).toarray()
         return AdjustedMatrix(
             self._base.congruent(pick),
             added,
@@ -229,6 +240,7 @@ class AdjustedMatrix(StructuredMatrix):
             array=array,
             memory=self._memory,
             factor_labels=self._factor_labels,
+            degree=self._degree,
         )
 
     def _as_model(self) -> FactorModel | None:

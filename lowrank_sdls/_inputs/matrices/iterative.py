@@ -1,11 +1,13 @@
 """Solves, determinants and square roots of an operator that has no factorisation."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 from numpy.linalg import LinAlgError
-from scipy.linalg import eigh_tridiagonal
 
 from ..._operators import Diag, Operator, add
+from ..._spectrum.chebyshev import Interval, at_nodes, interpolant, polynomial_times
 from ..._spectrum.estimates import rough_diagonal
 from ..._spectrum.krylov import conjugate_gradients
 from ..._spectrum.lanczos import extreme_eigenvalues, lanczos_runs
@@ -20,22 +22,35 @@ from .roots import NOT_PSD, PSD_SLACK, SINGULAR
 _BATCH, _MOST_RUNS, _MOST_STEPS = 16, 20_000, 2560  # of Lanczos, for a determinant
 
 
-@own_threads()
 def estimate_logdet(operator: Operator, rtol: float) -> float:
-    """Stochastic Lanczos quadrature (Ubaru, Chen and Saad, 2017), on X scaled to unit variances.
+    """On X scaled to unit variances."""
+    if (variances := rough_diagonal(operator, np.random.default_rng(1))).min() <= 0:
+        raise LinAlgError(SINGULAR)
+    scaled = operator.congruent(sp.diags_array(variances**-0.5))
+    return estimate_log_trace(scaled, float(np.log(variances).sum()), rtol)
+
+
+@own_threads()
+def estimate_log_trace(
+    A: Operator,
+    known: float,
+    rtol: float,
+    function: Callable[[Array], Array] = np.asarray,
+    basis: Array | None = None,
+    steps: int = 20,
+) -> float:
+    """known + tr log function(A), off the span of any `basis`, by stochastic Lanczos quadrature
+    (Ubaru, Chen and Saad, 2017).
 
     The runs are lengthened until that changes the estimate by under a quarter of the tolerance,
     and repeated until three standard errors fit in the rest.
     """
-    rng, n = np.random.default_rng(0), operator.n
-    if (variances := rough_diagonal(operator, rng)).min() <= 0:
-        raise LinAlgError(SINGULAR)
-    scaled, known = operator.congruent(sp.diags_array(variances**-0.5)), np.log(variances).sum()
-    steps, samples = min(20, n), np.empty(0)
+    rng, n = np.random.default_rng(0), A.n - (0 if basis is None else basis.shape[1])
+    steps, samples = min(max(steps, 20), n), np.empty(0)
     while True:
-        runs = lanczos_runs(scaled, rng, steps, float, _BATCH)
+        runs = lanczos_runs(A, rng, steps, float, _BATCH, basis)
         short, full = (
-            known + n * np.array([_log_quadrature(a[:k], b[: k - 1]) for a, b in runs])
+            known + n * np.array([_log_quadrature(a[:k], b[: k - 1], function) for a, b in runs])
             for k in ((steps + 1) // 2, steps)
         )
         allowed = rtol * abs(np.append(samples, full).mean())
@@ -56,10 +71,10 @@ def estimate_logdet(operator: Operator, rtol: float) -> float:
             )
 
 
-def _log_quadrature(diagonal: Array, beside: Array) -> float:
-    nodes, vectors = eigh_tridiagonal(diagonal, beside, lapack_driver="stev")  # stemr can fail
-    if nodes[0] <= 64 * EPS * nodes[-1]:
-        raise LinAlgError(NOT_PSD if nodes[0] < -PSD_SLACK else SINGULAR)
+def _log_quadrature(diagonal: Array, beside: Array, function: Callable[[Array], Array]) -> float:
+    nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside, -1))
+    if (nodes := function(nodes)).min() <= 64 * EPS * nodes.max():
+        raise LinAlgError(NOT_PSD if nodes.min() < -PSD_SLACK else SINGULAR)
     return float(vectors[0] ** 2 @ np.log(nodes))
 
 
@@ -97,26 +112,14 @@ class PolynomialRoot(LabelledOperator):
 
     def _fit(self, degree: int) -> float:
         """Interpolate √t on [0, 1]; return the worst error of its square on a finer grid."""
-
-        from scipy.fft import dct  # kept off the package's import time
-
-        def nodes(count: int) -> Array:
-            return np.asarray((1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2)
-
-        self._coefficients = dct(np.sqrt(nodes(degree))) / (2 * degree)
-        fine = dct(self._coefficients, type=3, n=8 * degree)
-        return float(np.abs(fine**2 - nodes(8 * degree)).max())
+        unit = Interval(0.0, 1.0)
+        self._coefficients = interpolant(np.sqrt(unit.nodes(degree)))
+        fine = at_nodes(self._coefficients, 8 * degree)
+        return float(np.abs(fine**2 - unit.nodes(8 * degree)).max())
 
     def _matmat(self, block: Array) -> Array:
-        def mapped(vectors: Array) -> Array:
-            return self._operator.matmat(vectors) * (2 / self._top) - vectors
-
-        previous = np.asarray(block, dtype=float)
-        current, out = mapped(previous), self._coefficients[0] * previous
-        for coefficient in self._coefficients[1:]:
-            out += 2 * coefficient * current
-            previous, current = current, 2 * mapped(current) - previous
-        return np.asarray(np.sqrt(self._top) * out)
+        interval, coefficients = Interval(0.0, self._top), np.sqrt(self._top) * self._coefficients
+        return polynomial_times(self._operator, interval, coefficients, np.asarray(block, float))
 
     def _adjoint(self) -> "PolynomialRoot":
         return self

@@ -10,17 +10,20 @@ import scipy.sparse as sp
 from numpy.linalg import LinAlgError
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from ..._operators import Operator
+from ..._operators import BlackBox, Dense, Operator, is_zero
+from ..._operators.external import multiply
+from ..._spectrum.squared import squared_and_rest
 from ..._support.caching import cached_property
 from ..._support.limits import DECOMPOSABLE, DECOMPOSABLE_DATA, DENSE_BYTES
-from ..._support.linalg import chunks, dense, unit_vectors
+from ..._support.linalg import Columns, chunks, dense, unit_vectors
 from ..._support.memory import default_limit, require
 from ..._support.types import Array, Matrix
-from ..reading.labels import Labels, import_pandas
+from ..reading.labels import Labels, import_pandas, is_operator, is_pandas
 from ..reading.scalars import in_range
 from ..reading.space import in_step
 from .arithmetic import Additive
 from .iterative import PolynomialRoot, estimate_logdet, iterative_solve
+from .of_polynomial import ShiftedSquare, SquaredRoot
 from .roots import SINGULAR, Decomposition
 from .sparse_roots import SparseDecomposition
 
@@ -30,6 +33,16 @@ def skew_entries(skew: Any, rows: Array, cols: Array) -> Array:
         wanted, place = np.unique(cols, return_inverse=True)
         skew, cols = skew @ unit_vectors(skew.shape[0], wanted).toarray(), place
     return dense(skew[rows, cols]) if rows.size else np.empty(0)
+
+
+def _adjoint_of(H: Any) -> LinearOperator:
+    """As SciPy's operator, with checked block products."""
+    forward, back = (partial(_times, each) for each in (H.H, H))
+    return LinearOperator(H.shape[::-1], forward, back, forward, float, back)
+
+
+def _times(H: Any, x: Array) -> Array:
+    return multiply(H, x.reshape(len(x), -1), "H")
 
 
 class StructuredMatrix(Additive):
@@ -91,8 +104,9 @@ class StructuredMatrix(Additive):
         matrix = self._operator.tosparse()
         if matrix is None:
             raise ValueError(
-                "This matrix is not held sparse: its factors fill it in. For a sparse G, "
-                "keep_pattern=True gives a sparse X. The sparse part of a factor model is "
+                "This matrix is not held sparse, as its correction fills it in. For a sparse G, "
+                "keep_pattern=True gives the nearest sparse X, and shrink(G) a valid one more "
+                "quickly. The sparse part of a factor model is "
                 "X.to_factor_model().specific_variance."
             )
         if self._diagonal is not None:
@@ -145,24 +159,84 @@ class StructuredMatrix(Additive):
         return import_pandas().DataFrame(out, index=self.labels[rows], columns=self.labels[cols])
 
     def select(self, names: Any) -> "StructuredMatrix":
-        """The submatrix on these labels or positions, held in the same structure."""
-        index = self._space.positions(names, "names")
+        """The submatrix on these labels or positions, held in the same structure.
+
+        `names` may also be a mask, with one boolean for each variable.
+        """
+        if np.ndim(names) == 1 and np.size(names) and np.asarray(names).dtype == bool:
+            if len(names) != self.shape[0]:
+                raise ValueError(f"the mask has {len(names)} entries; expected {self.shape[0]}")
+            index = np.flatnonzero(self._space.vector(names, "the mask"))
+        else:
+            index = self._space.positions(names, "names")
         if not index.size or np.unique(index).size < index.size:
             raise ValueError("names must have at least one variable, and none twice")
         pick = unit_vectors(self.shape[0], index)
         out = self._selected(pick, None if self.labels is None else self.labels[index])
-        out._valid, out._diagonal = (
-            self._valid,
-            None if self._diagonal is None else self._diagonal[index],
-        )
-        if isinstance(skew := self._skew, LinearOperator):
-            out._skew = aslinearoperator(pick.T) @ skew @ aslinearoperator(pick)
+        out._diagonal = None if self._diagonal is None else self._diagonal[index]
+        return self._handing_on(out, pick)
+
+    def transform(self, H: Any) -> "StructuredMatrix":
+        """H X Hᵀ, which is the covariance of Hx if X is that of x.
+
+        Parameters
+        ----------
+        H : (n,) array or Series; or (k, n) array, sparse array, DataFrame or operator
+            A vector scales the variables, as from correlations to covariances. X keeps its
+            structure and its exact methods, and a model stays a model. A matrix of up to 1,500 rows
+            gives a dense result. A DataFrame's columns are matched by label, and its index labels
+            the result.
+
+        Examples
+        --------
+        >>> from lowrank_sdls import FactorModel
+        >>> model = FactorModel([[1.0], [2.0]], [0.5, 0.25])
+        >>> model.transform([2.0, 1.0]).specific_variance
+        array([2.  , 0.25])
+        >>> model.transform([[1.0, -1.0]]).toarray()
+        array([[1.75]])
+        """
+        n = self.shape[0]
+        if not is_operator(H) and np.ndim(H) < 2:
+            scales = self._space.vector(H.toarray() if sp.issparse(H) else H, "H")
+            out = self._scaled(frame := sp.diags_array(scales, format="csc"))
+            out._singular, out._dims = self._singular, self._dims
+            out._diagonal = None if self._diagonal is None else scales**2 * self._diagonal
+            return self._handing_on(out, frame)
+        shape = np.shape(H)
+        if len(shape) != 2 or not shape[0] or (shape[1] != n and not is_pandas(H)):
+            raise ValueError(f"H has shape {shape}; expected a column for each of {n} variables")
+        if is_operator(H) and shape[0] > DECOMPOSABLE:
+            frame, labels, inner = _adjoint_of(H), None, StructuredMatrix(self._operator)
+            operator: Operator = BlackBox(frame.H @ inner @ frame, name="H")
+        else:
+            frame, labels = self._space.columns(H.T if hasattr(H, "T") else np.transpose(H), "H.T")
+            if shape[0] <= DECOMPOSABLE:
+                operator = Dense(self._operator.project(Columns(n, (frame,))))
+            else:
+                is_full = self._operator.is_dense or not sp.issparse(frame)
+                remedy = "Pass H as a LinearOperator, or use fewer rows."
+                require(16 * is_full * shape[0] * (n + shape[0]), self._limit, "H X H.T", remedy)
+                operator = self._operator.congruent(frame)
+        return self._handing_on(StructuredMatrix(operator, labels, memory=self._memory), frame)
+
+    def _handing_on(self, out: "StructuredMatrix", frame: Any) -> "StructuredMatrix":
+        """FᵀXF for the `frame` F, given its symmetric part."""
+        out._valid = self._valid
+        if isinstance(skew := self._skew, LinearOperator) or (
+            skew is not None and is_operator(frame)
+        ):
+            frame = aslinearoperator(frame)
+            out._skew = frame.H @ aslinearoperator(skew) @ frame
         elif skew is not None:
-            out._skew = skew[index][:, index]
+            out._skew = frame.T @ skew @ frame
         return out
 
     def _selected(self, pick: Matrix, labels: Labels) -> "StructuredMatrix":
         return self._with(self._operator.congruent(pick), labels, None)
+
+    def _scaled(self, scaling: Matrix) -> "StructuredMatrix":
+        return self._with(self._operator.congruent(scaling), self.labels, None)
 
     @property
     def _structure(self) -> Operator:
@@ -222,7 +296,9 @@ class StructuredMatrix(Additive):
         self._require_regular()
         if self._decomposition is not None:
             return self._by_label(partial(self._solve_by, self._decomposition), b, "b")
-        return self._by_label(lambda block: iterative_solve(self._operator, block, rtol), b, "b")
+        shifted = ShiftedSquare.of(self._operator)
+        solve = iterative_solve if shifted is None else shifted.solve
+        return self._by_label(lambda block: solve(self._operator, block, rtol), b, "b")
 
     def _solve_by(self, decomposition: Decomposition | SparseDecomposition, block: Array) -> Array:
         return decomposition.solve(block)
@@ -242,7 +318,9 @@ class StructuredMatrix(Additive):
                 "An exact logdet() needs a factorisation, and this matrix has none that fits. "
                 "logdet(rtol=1e-2) gives an estimate from products."
             )
-        return estimate_logdet(self._operator, rtol)
+        shifted = ShiftedSquare.of(self._operator)
+        value = None if shifted is None else shifted.logdet(rtol)
+        return estimate_logdet(self._operator, rtol) if value is None else value
 
     def _logdet_by(
         self, decomposition: Decomposition | SparseDecomposition, rtol: float | None
@@ -255,9 +333,16 @@ class StructuredMatrix(Additive):
         Where `solve` is exact so is this. R is then diag(R.scale) + R.left @ R.right.T, where
         the last two are sparse if X has a sparse part and n is above 1,500. Otherwise R is a
         polynomial in X with ‖R Rᵀ − X‖₂ ≤ rtol ‖X‖₂.
+
+        An X from the polynomial route has an exact root at any size, which takes half the products
+        that X does. Above n = 1,500 that root may be wider than it is tall: a floor adds n columns.
         """
         if self._for_root is not None:
             return self._for_root.root(self.labels)
+        if (found := squared_and_rest(self._operator)) and found[1].negative_bound() == 0:
+            square, floor = found
+            of_floor = None if is_zero(floor) else StructuredMatrix(floor).root(rtol=rtol)
+            return SquaredRoot(square, of_floor, self.labels)
         if not 1e-10 <= rtol < 1:
             raise ValueError(f"rtol must be in [1e-10, 1), not {rtol!r}")
         return PolynomialRoot(self._operator, rtol, self._valid, self.labels)
@@ -270,8 +355,9 @@ class StructuredMatrix(Additive):
         if not isinstance(size, Integral) or size < 0:
             raise ValueError(f"size must be a nonnegative integer, not {size!r}")
         require(32 * size * self.shape[0], self._limit, f"{size:,} draws", "Draw in batches.")
-        noise = np.random.default_rng(rng).standard_normal((size, self.shape[0]))
-        return np.ascontiguousarray(self.root().matmat(noise.T).T)
+        root = self.root()
+        noise = np.random.default_rng(rng).standard_normal((size, root.shape[1]))
+        return np.ascontiguousarray(root.matmat(noise.T).T)
 
     def aspylops(self) -> Any:
         """This matrix as a PyLops operator that keeps the block product, and G's `dims`."""

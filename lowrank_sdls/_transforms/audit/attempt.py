@@ -14,6 +14,7 @@ from ..._support.caching import cached_property
 from ..standard.form import StandardForm
 from .draft import Draft, draft_of, model_draft
 from .of_models import ModelAudit
+from .of_polynomial import PolynomialAudit, polynomial_draft
 from .promises import OUT_OF_TIME, Audit
 
 
@@ -57,6 +58,9 @@ def _audits(form: StandardForm, outcome: Outcome) -> Iterator[Audit]:
     if solution.split is not None:
         yield ModelAudit(form, outcome, model_draft(form, solution))
         return
+    if solution.square is not None:
+        yield PolynomialAudit(form, outcome, polynomial_draft(form, solution))
+        return
     converged, rtol = outcome.status is Status.CONVERGED, call.options.rtol
     audit = partial(Audit, form, outcome)
     is_valid = converged or call.options.form.is_pattern
@@ -68,7 +72,7 @@ def _audits(form: StandardForm, outcome: Outcome) -> Iterator[Audit]:
     holds = call.constraints.box.worst_violation(call.constraints.initial) <= rtol / 4
     holds &= call.given.missing is None  # G has zeros there, and X their completion
     if converged and holds and distance**2 <= rounding**2 + 2 * outcome.noise:
-        unchanged = replace(Draft.unchanged(call), diagonal=form.diagonal)
+        unchanged = replace(Draft.unchanged(call), diagonal=form.diagonal, degree=solution.degree)
         yield audit(unchanged, ignored=distance if H is None else np.inf)
     tiny = problem.sizes is not None and rtol * distance < rounding
     if converged and tiny and solution.array is not None:

@@ -27,6 +27,7 @@ class Draft:
     array: Array | None = None
     diagonal: Array | None = None  # X's, where it is exact
     singular: bool = False  # whether the optimum is, whatever margin X has
+    degree: int | None = None  # on the polynomial route
     unscaled: Array | None = None
     """The values before a scaling that `change` leaves out, as it could not be measured."""
 
@@ -87,9 +88,8 @@ def draft_of(
         values = call.constraints.initial + A.measure(change)
     else:
         values = A.measure(Dense(array))
-    draft = Draft(
-        base, added, change, values, array, singular=solution.singular and form.floor.is_zero
-    )
+    singular = solution.singular and form.floor.is_zero
+    draft = Draft(base, added, change, values, array, singular=singular, degree=solution.degree)
     if exact_diagonal and form.diagonal is not None:
         draft = _with_diagonal(call, draft, form.floor.raised, form.diagonal)
     if draft.array is None:

@@ -23,11 +23,15 @@ from ...._operators import (
     Sparse,
     Sum,
 )
+from ...._spectrum.chebyshev import Interval
+from ...._spectrum.squared import Squared
 from ...._support.caching import cached_property
 from ...._support.linalg import tiles
 from ...._support.types import Array, Matrix
 from ..origin import has_signature
 from .archive import Refused
+
+_OF_SQUARED = "coefficients", "vectors", "roots", "left", "right", "frame"
 
 Shape = tuple[int | None, ...]
 """None stands for any length."""
@@ -84,6 +88,10 @@ class Writer:
                 }
                 held = real | {"shifts": shifts, "factor": factor, "frame": frame}
                 return {"kind": "resolvents"} | {k: self.matrix(v) for k, v in held.items()}
+            case Squared():
+                held = {key: self.matrix(getattr(op, key)) for key in _OF_SQUARED}
+                held["interval"] = self.matrix(np.array(op.interval))
+                return {"kind": "squared", "inner": self.operator(op.W)} | held
             case Sum(parts):
                 return {"kind": "sum", "parts": [self.operator(part) for part in parts]}
             case Congruent(inner, frame):
@@ -173,6 +181,8 @@ class Reader:
                 return Factored(factor, self.symmetric(record["core"], factor.shape[1]))
             case "resolvents":
                 return self._resolvents(record, n)
+            case "squared":
+                return self._squared(record, n)
             case "sum":
                 first, *others = typed(record["parts"], list)
                 first = self.operator(first, n)
@@ -205,6 +215,17 @@ class Reader:
         return Resolvents(
             self.array(record["shifts"], (rows,)), factor, poles, parts[0] + 1j * parts[1], frame
         )
+
+    def _squared(self, record: dict[str, Any], n: int | None) -> Squared:
+        W = self.operator(record["inner"])
+        interval = Interval(*self.array(record["interval"], (2,)).tolist())
+        coefficients = self.array(record["coefficients"], (None,))
+        expect(interval.low < interval.high and coefficients.size > 1, "a polynomial is empty")
+        vectors, left = (self.array(record[key], (W.n, None)) for key in ("vectors", "left"))
+        roots = self.array(record["roots"], vectors.shape[1:])
+        right = self.array(record["right"], left.shape)
+        frame = self.matrix(record["frame"], (W.n, n))
+        return Squared(W, interval, coefficients, vectors, roots, left, right, frame)
 
     @cached_property
     def _passed(self) -> Operator:

@@ -74,6 +74,7 @@ def _record(writer: Writer, result: Mapping[str, Any]) -> dict[str, Any]:
             "array": writer.matrix(X._array),
             "diagonal": writer.matrix(X._diagonal),
             "singular": bool(X._singular),
+            "degree": X.degree,
             "skew": "external" if isinstance(X._skew, SkewPart) else writer.matrix(X._skew),
             "labels": encode_labels(X.labels),
             "table": {key: writer.matrix(getattr(table, key)) for key in _TABLE},
@@ -199,6 +200,7 @@ def _matrix(reader: Reader, header: dict[str, Any], G: Any) -> AdjustedMatrix:
         skew=skew,
         factor_labels=names,
         dims=dims_of(G) if base.is_black_box else None,
+        degree=typed(header.get("degree"), int, type(None)),
     )
 
 
