@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.polynomial.chebyshev import chebval
 
 from .._operators import Diag, Operator, add
 from .._support.linalg import Columns, chunks, column_dots, cross, dense, pair_dots, times
@@ -96,18 +97,18 @@ class Squared(Operator):
             return super().scaled(factor)
         return replace(self, frame=self.frame * np.sqrt(factor))
 
-    def close_bound(self, share: float) -> float | None:
-        """A bound on the greatest eigenvalue, if one is at hand that is within about this share.
+    @property
+    def is_function(self) -> bool:
+        """Whether it is a function of W, with no frame or term of low rank to spoil that."""
+        is_square = not self.left.size and sp.issparse(self.frame) and self.n == self.W.n
+        return is_square and not (self.frame != sp.eye_array(self.n)).nnz
 
-        A run of k Lanczos steps overshoots the end of a spectrum by about (4/k)² of its width.
-        """
-        is_plain = not self.left.size and sp.issparse(self.frame) and self.n == self.W.n
-        if not is_plain or (self.frame != sp.eye_array(self.n)).nnz:
-            return None
-        on_interval = np.max(at_nodes(self.coefficients, 64 * self.degree) ** 2)
-        overshoot = 2 * self.interval.radius * (4 / self.degree) ** 2
-        bound = float(max(on_interval + overshoot / 100, self.roots.max(initial=0.0) ** 2))
-        return bound if overshoot <= share * bound else None
+    def greatest_value(self, top: float) -> float:
+        """Of that function, given that no eigenvalue of W is above `top`."""
+        interval, count = self.interval, 64 * self.degree
+        values = at_nodes(self.coefficients, count)[interval.nodes(count) <= top]
+        at_top = chebval(min((top - interval.centre) / interval.radius, 1.0), self.coefficients)
+        return float(np.max(np.concatenate([values, [at_top], self.roots]) ** 2))
 
     def negative_bound(self) -> int:
         return 0

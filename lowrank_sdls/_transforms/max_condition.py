@@ -123,12 +123,12 @@ def _search(call: Call, inner: Solve) -> Answer:
 
 
 def _greatest(X: Operator, call: Call) -> float:
-    """A polynomial in W has its own bound, which is close if its degree is high."""
-    if (found := squared_and_rest(X)) and isinstance(floor := found[1], Diag):
-        bound = found[0].close_bound(_WINDOW / 5)
-        if bound is not None and np.ptp(floor.values) <= _WINDOW / 5 * bound:
-            return bound + float(floor.values.max())
-    return greatest_eigenvalue(X, call.options.rng)
+    """For a polynomial in W, Lanczos runs on W, whose products are far cheaper."""
+    square, floor = squared_and_rest(X) or (None, None)
+    if square is None or not square.is_function or not isinstance(floor, Diag):
+        return greatest_eigenvalue(X, call.options.rng)
+    top = max(greatest_eigenvalue(square.W, call.options.rng), 0.0)
+    return square.greatest_value(top) + float(floor.values.max())
 
 
 def _is_conditioned(X: Operator, call: Call) -> bool:
