@@ -16,7 +16,7 @@ from .._support.threads import bands, parallel_map, workers
 from .._support.types import LINE_BYTES, Array, Matrix
 
 _WORTH_COMPILING = 400_000  # nonzeros; loading the kernels takes half a second, once
-_WORTH_A_STRIP = 12  # nonzeros in a row; with fewer, the passes over the strip itself dominate
+_WORTH_A_STRIP = 7  # nonzeros in a row; nine-point stencils were solved 1.4 to 3 times as fast
 
 
 @cache

@@ -19,7 +19,7 @@ R = TypeVar("R")
 S = TypeVar("S", bound=OnStrips)
 System: TypeAlias = Operator | GaussSeidel
 
-_WIDEST = 128  # columns; more only take more memory, unless each product is a pass over remote data
+_WIDEST = 32  # columns; more fall out of the cache, unless each product is a pass over remote data
 
 
 class Block:

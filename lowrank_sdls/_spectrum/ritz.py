@@ -53,7 +53,8 @@ def jacobi_davidson(
     """
     rhs = ritz.residuals[:, chosen] / np.maximum(ritz.errors[chosen], TINY)
     basis, shifts, out = ritz.vectors, np.maximum(-ritz.values[chosen], 0.0), np.empty(rhs.shape)
-    if single and (rough := operator.single()) is not None:
+    # The caller's own products stay in double precision, and the work between them need not.
+    if single and (rough := operator if operator.is_external else operator.single()) is not None:
         operator, rhs, basis = rough, rhs.astype(np.float32), basis.astype(np.float32)
     is_plain = np.ones(shifts.size, bool)
     if steps > _FEW_STEPS and SparseParts.for_strips(operator, rhs.dtype):
