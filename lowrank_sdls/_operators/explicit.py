@@ -170,8 +170,10 @@ class Sparse(Operator):
 
     @cached_property
     def _banded(self) -> tuple[Array, Array]:
-        order = reverse_cuthill_mckee(self.matrix, symmetric_mode=True)
-        return order, envelope(self.matrix, order)
+        """The better of the given order and Cuthill and McKee's, and its envelope."""
+        orders = np.arange(self.n), reverse_cuthill_mckee(self.matrix, symmetric_mode=True)
+        both = ((order, envelope(self.matrix, order)) for order in orders)
+        return min(both, key=lambda pair: pair[1] @ pair[1])
 
     @property
     def local(self) -> tuple[Array | slice, "Sparse"]:
@@ -183,7 +185,7 @@ class Sparse(Operator):
         order, reach = self._banded
         if (
             reach.mean() > self.n / 8
-            or 2 * reach.mean() > envelope(self.matrix, np.arange(self.n)).mean()
+            or 2 * reach.mean() >= envelope(self.matrix, np.arange(self.n)).mean()
         ):
             return None
         return order, Sparse(sp.csr_array(self.matrix[order][:, order]))

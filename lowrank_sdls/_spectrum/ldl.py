@@ -90,13 +90,20 @@ def _lower_and_pivots(matrix: Matrix) -> tuple[Matrix, Array] | None:
     return (sp.csc_array(lu.L), lu.U.diagonal()) if is_plain else None
 
 
+def definite_factors(matrix: Matrix, ordering: Ordering) -> Factors | Skyline | None:
+    """None if the matrix is not definite. Raises `MemoryError` if there is not the room to tell."""
+    if ordering.panels:
+        return Skyline.of(matrix, ordering, definite=True)
+    factors = Factors.of(matrix, ordering)
+    return factors if factors is not None and np.all(factors.pivots > 0) else None
+
+
 def is_definite(matrix: Matrix, ordering: Ordering) -> bool | None:
     """None if there was not the memory to tell."""
     try:
-        factors = Factors.of(matrix, ordering)
+        return definite_factors(matrix, ordering) is not None
     except MemoryError:
         return None
-    return factors is not None and bool(np.all(factors.pivots > 0))
 
 
 def factorise(parts: SparseParts, ordering: Ordering, shift: float) -> Factors | Skyline | None:

@@ -7,6 +7,7 @@ SuperLU once the band is a few hundred wide.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -48,8 +49,8 @@ class Skyline:
     pivots: Array
 
     @classmethod
-    def of(cls, matrix: Matrix, ordering: Ordering) -> "Skyline | None":
-        """None if a pivot was zero."""
+    def of(cls, matrix: Matrix, ordering: Ordering, *, definite: bool = False) -> "Skyline | None":
+        """None if a pivot was zero; or negative, if it has to be `definite`."""
         order, matrix = ordering.order, matrix[ordering.order][:, ordering.order]
         panels = [
             Panel(rows, first, matrix[rows, first : rows.stop].toarray())
@@ -60,7 +61,7 @@ class Skyline:
             with own_threads(), np.errstate(all="ignore"):
                 for place, panel in enumerate(panels):
                     checkpoint()
-                    _eliminate(panel, panels[place + 1 :], pivots)
+                    _eliminate(panel, panels[place + 1 :], pivots, definite)
         except LinAlgError:
             return None
         return cls(order, panels, pivots[np.argsort(order)])
@@ -100,11 +101,36 @@ class Skyline:
             block[panel.first : panel.rows.start] -= panel.left.T @ known
 
 
-def _eliminate(panel: Panel, later: list[Panel], pivots: Array) -> None:
+class RoughInverse:
+    """S⁻¹ for a definite S, by matrix products alone and in a given precision. It is for a
+    preconditioner: each panel's corner is inverted, which loses digits that a solve keeps."""
+
+    def __init__(self, factors: Skyline, dtype: Any) -> None:
+        self._pivots = factors.pivots[factors.order, None].astype(dtype)
+        self._panels: list[Panel] = []
+        for panel in factors.panels:
+            left = panel.left[:, np.argmax(np.append(panel.left.any(axis=0), True)) :]
+            entries = _divided(panel.corner, np.hstack([-left, np.eye(len(left))]))
+            entries[np.abs(entries) < 1e-15] = 0.0  # subnormal numbers are slow
+            first = panel.rows.start - left.shape[1]
+            self._panels.append(Panel(panel.rows, first, entries.astype(dtype, order="C")))
+
+    def solve(self, block: Array) -> None:
+        """In place, for rows that stand in the order of the factors."""
+        for panel in self._panels:
+            block[panel.rows] = panel.entries @ block[panel.first : panel.rows.stop]
+        block /= self._pivots
+        for panel in reversed(self._panels):
+            spread, start = panel.entries.T @ block[panel.rows], panel.rows.start
+            block[panel.first : start] += spread[: start - panel.first]
+            block[panel.rows] = spread[start - panel.first :]
+
+
+def _eliminate(panel: Panel, later: list[Panel], pivots: Array, definite: bool) -> None:
     """Finish the columns that cross this panel's corner. Those to their left are finished."""
     own = panel.rows
     weighted = panel.left * pivots[panel.first : own.start]
-    corner, pivots[own] = _dense_ldl(panel.corner - panel.left @ weighted.T)
+    corner, pivots[own] = _dense_ldl(panel.corner - panel.left @ weighted.T, definite)
     panel.corner[:] = corner
 
     def finish(other: Panel) -> None:
@@ -115,15 +141,17 @@ def _eliminate(panel: Panel, later: list[Panel], pivots: Array) -> None:
     parallel_map(finish, [other for other in later if other.first <= own.start])
 
 
-def _dense_ldl(square: Array) -> tuple[Array, Array]:
+def _dense_ldl(square: Array, definite: bool = False) -> tuple[Array, Array]:
     """The unit triangle and the pivots: by Cholesky's method, on halves if that fails."""
-    if len(square) == 1:
+    if len(square) == 1 and not definite:
         if not 0 < abs(square[0, 0]) < np.inf:
             raise LinAlgError
         return np.ones((1, 1)), square[0]
     try:
         root = np.linalg.cholesky(square)
     except LinAlgError:
+        if definite:
+            raise
         half = len(square) // 2
         first, pivots = _dense_ldl(square[:half, :half])
         weighted = _divided(first, square[half:, :half].T)

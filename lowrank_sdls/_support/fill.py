@@ -1,5 +1,7 @@
 """An order for a sparse factorisation, and its cost, found without factorising."""
 
+import hashlib
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +53,7 @@ def affordable_ordering(pattern: Matrix, memory: float, tallest: int = TALLEST) 
     if links.nnz > _MOST_NONZEROS or is_expander(links, tallest):
         return None
     try:
-        order, counts = interruptibly(lambda: _counted(links))
+        order, counts = interruptibly(lambda: _remembered(_Links(links)))
     except (MemoryError, RuntimeError):  # SuperLU reports a lack of memory in both ways
         return None
     if counts.max() > tallest or ENTRY_BYTES * counts.sum() > memory:
@@ -103,6 +105,29 @@ def _fill_if_expander(links: Matrix) -> float:
     crossings = np.bincount(listed.row, left != right)
     share = np.interp(links.nnz / n, [3, 4, 17], [0.0, 0.12, 0.6])  # the diagonal counts as one
     return float(share * crossings.sum() ** 2 / (crossings @ crossings))
+
+
+class _Links:
+    """A pattern that compares by its nonzeros, and lets go of them once it has been ordered."""
+
+    def __init__(self, links: Matrix) -> None:
+        self.links: Any = sp.csr_array(links + sp.eye_array(links.shape[0], dtype=bool))
+        self.links.sort_indices()
+        arrays = (index.astype(np.int32) for index in (self.links.indptr, self.links.indices))
+        self._digest = hashlib.sha256(b"".join(map(np.ndarray.tobytes, arrays))).digest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Links) and self._digest == other._digest
+
+
+@lru_cache(maxsize=1)
+def _remembered(pattern: _Links) -> tuple[Array, Array]:
+    """X mostly has G's pattern, so its first solve need not find the order again."""
+    links, pattern.links = pattern.links, None
+    return _counted(links)
 
 
 def _counted(links: Matrix) -> tuple[Array, Array]:

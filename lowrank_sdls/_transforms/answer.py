@@ -78,13 +78,11 @@ class Answer:
         sentences: list[str | None] = [f"Converged on the {route} route, as {reason}."]
         if status is Status.CONVERGED:
             bound = min(bound, audit.objective)  # a lower bound stays one when it is lowered
-            if (
-                audit.objective - bound > audit.call.options.rtol * audit.objective
-                and outcome.objective_rtol > audit.call.options.rtol
-            ):
+            gap = (audit.objective - bound) / (audit.objective or 1.0)
+            if min(gap, outcome.objective_rtol) > audit.call.options.rtol:
                 sentences.append(
-                    f"The objective is only within {outcome.objective_rtol:.0%} of optimal; pass "
-                    "rtol for a nearer answer."
+                    f"The objective is only within {100 * max(gap, outcome.objective_rtol):.3g}% "
+                    "of optimal; pass rtol for a nearer answer."
                 )
             if audit.is_limited_by_noise:
                 sentences.append(

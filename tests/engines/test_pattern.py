@@ -16,6 +16,7 @@ from lowrank_sdls._engines.pattern import engine as pattern_route
 from lowrank_sdls._engines.pattern import iteration as solver
 from lowrank_sdls._engines.pattern import panel_kernels as kernel
 from lowrank_sdls._engines.pattern.triangle import Triangle
+from lowrank_sdls._support import fill
 from lowrank_sdls._support.threads import own_threads
 
 from ..problems.everyday_use import correlations
@@ -102,7 +103,7 @@ def test_newton_takes_over_at_a_moderate_size(monkeypatch):
 
 
 def test_a_pattern_that_fills_in_is_probed(monkeypatch):
-    monkeypatch.setattr(cone, "affordable_ordering", lambda *_: None)
+    monkeypatch.setattr(cone.Cone, "ordering", None)
     G = thresholded(700)
     result = sdls.nearest_correlation(G, keep_pattern=True)
     assert result.certificate.psd == "probed"
@@ -377,3 +378,57 @@ def test_a_sparse_floor_agrees_with_cvxpy():
     twin = Twin(G, [], np.empty(0), np.empty(0), floor.toarray(), pattern=G != 0)
     X = sdls.nearest_psd(TRIDIAGONAL, floor=floor, keep_pattern=True).X
     assert_allclose(X.tosparse().toarray(), twin.by_cvxpy()[0], atol=1e-4)
+
+
+def cut_off(n, lag=50):
+    lags = np.arange(-lag, lag + 1)
+    return sp.diags_array(0.95 ** np.abs(lags), offsets=lags, shape=(n, n), format="csr")
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_an_ill_conditioned_band_takes_few_steps(shuffled):
+    """Plain steps take over 500 here."""
+    order = np.random.default_rng(0).permutation(800) if shuffled else np.arange(800)
+    G = cut_off(800)[order][:, order]
+    result = sdls.nearest_correlation(G, keep_pattern=True)
+    X = result.X.toarray()
+    assert result.nit <= 6 and np.linalg.eigvalsh(X)[0] > 0 and not X[G.toarray() == 0].any()
+    assert result.distance == pytest.approx(np.linalg.norm(X - G)) and result.certificate.gap < 0.01
+
+
+def test_a_band_that_is_cut_short_is_near_the_optimum():
+    G = cut_off(800)
+    with pytest.warns(sdls.ConvergenceWarning):
+        early = sdls.nearest_correlation(G, keep_pattern=True, maxiter=1)
+    np.linalg.cholesky(early.X.toarray())
+    assert early.distance < 1.5 * sdls.nearest_correlation(G, keep_pattern=True).distance
+
+
+@pytest.mark.parametrize("floor", [1e-4, 1e-8])
+def test_a_laplacian_is_made_definite(floor):
+    """The cone's multiplier is a multiple of 11ᵀ, so every stored entry rises by the same."""
+    steps = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(23, 24))
+    G = sp.csr_array(sp.kronsum(steps.T @ steps, steps.T @ steps))
+    result = sdls.nearest_psd(G, floor=floor, keep_pattern=True)
+    assert np.linalg.eigvalsh(result.X.toarray())[0] >= floor * (1 - 1e-6)
+    assert result.distance == pytest.approx(floor * 24**2 / np.sqrt(G.nnz), rel=0.01)
+
+
+def test_a_sum_rule_holds_on_a_large_pattern():
+    n, rng = 520, np.random.default_rng(0)
+    links = sp.diags_array([rng.uniform(-0.3, 1, n - k) for k in (1, 8, 64)], offsets=[1, 8, 64])
+    G = sp.diags_array((links + links.T).sum(axis=1) + rng.normal(0, 0.02, n)) - links - links.T
+    result = sdls.solve(G, sdls.Variance(np.ones(n), equal=0), keep_pattern=True, maxiter=30)
+    assert np.abs(result.X @ np.ones(n)).max() < 1e-5
+    assert np.linalg.eigvalsh(result.X.toarray())[0] > -1e-9
+
+
+def test_the_first_solve_with_x_reuses_the_order(monkeypatch):
+    line = sp.diags_array([0.55, 1.0, 0.55], offsets=[-1, 0, 1], shape=(120, 120))
+    X = sdls.nearest_correlation(sp.kron(line, line, "csr"), keep_pattern=True, floor=0.1).X
+    sizes, spilu = [], fill.spilu
+    monkeypatch.setattr(
+        fill, "spilu", lambda A, *a, **k: sizes.append(A.shape) or spilu(A, *a, **k)
+    )
+    assert_allclose(X @ X.solve(np.ones(120**2)), 1)
+    assert X.shape not in sizes

@@ -335,3 +335,12 @@ def test_linked_models_agree_with_the_dense_route(wish):
 def test_a_model_without_factors():
     result = (case := large_case(29)).solve()
     assert result.route == ROUTE and verdict(case, result) == "solved"
+
+
+def test_a_first_solve_does_not_write_x_out(monkeypatch):
+    rng, n = np.random.default_rng(0), 4000
+    G = sdls.FactorModel(rng.normal(size=(n, 5)), 0.0) + sp.diags_array(rng.normal(size=n))
+    result, b = sdls.nearest_psd(G, floor=1e-2), rng.normal(size=n)
+    assert result.route == "diagonal-plus-low-rank"
+    monkeypatch.setattr("lowrank_sdls._inputs.matrices.adjusted.eigenpairs_above", None)
+    assert_allclose(result.X @ result.X.solve(b, rtol=1e-8), b, atol=1e-6)

@@ -16,6 +16,7 @@ from scipy.sparse.linalg import LinearOperator
 import lowrank_sdls as sdls
 from lowrank_sdls._engines import task as base
 from lowrank_sdls._engines.pattern import engine as pattern_route
+from lowrank_sdls._engines.pattern import preconditioned
 from lowrank_sdls._operators import sparse_rows
 from lowrank_sdls._transforms.standard import form as standard_form
 
@@ -164,6 +165,7 @@ class Case:
     twin: Twin
     feasible: bool = True
     as_large: bool = False  # treat a small pattern as a large one
+    preconditioned: bool = False  # and precondition its steps, whatever that costs
     by_structure: bool = False  # treat a small model with few negative eigenvalues as a large one
     null_vectors: np.ndarray | None = None  # of X − floor, if fixed entries force some
 
@@ -180,9 +182,11 @@ class Case:
 
     def solve(self, **overrides):
         small = 0 if self.as_large else pattern_route.SMALL_PATTERN
+        worth = 0 if self.preconditioned else preconditioned._WORTH
         with (
             warnings.catch_warnings(),
             mock.patch.object(pattern_route, "SMALL_PATTERN", small),
+            mock.patch.object(preconditioned, "_WORTH", worth),
             structured_route_first() if self.by_structure else nullcontext(),
             self.summing(),
         ):

@@ -125,7 +125,7 @@ def pattern_case(seed, *, kinds=None, twist=None, plain=False):
     twin.notes |= {"orders": int(orders), "factors": bool(kept.any()), "options": list(options)}
     options |= {"keep_pattern": True, "rtol": 1e-4 if drawn(0.2) else None}
     case = Case(G, constraints, options, twin, twist != "infeasible" and not is_unlinked)
-    case.as_large = seed % 3 > 0
+    case.as_large, case.preconditioned = seed % 3 > 0, seed % 3 == 2
     if null.any() or not plain:  # CVXPY is then asked in each variable's own units
         # Each part of the null vector that the pattern keeps apart from the rest is one too.
         part = connected_components(pattern & np.outer(null != 0, null != 0))[1]

@@ -19,13 +19,14 @@ from ..._support.types import PANEL_WIDTH, TINY, Array, Matrix
 from .panels import Motion, Panels, sample
 from .pattern_program import PatternProgram
 from .projection import Projection
-from .widths import first_panels, growing_panel
+from .widths import first_members, growing_panel, random_start
 
-_FRICTION = 4  # the momentum at step k is k / (k + this)
+FRICTION = 4  # the momentum at step k is k / (k + this)
 _FORGETTING = 8  # step k counts in the average as about k to this power
-_LOOKAHEAD = 0.15  # damps the fastest swings
+LOOKAHEAD = 0.15  # damps the fastest swings
 _GROW, _SHRINK, _MOST_GAIN = 0.04, 0.8, 30.0  # of a row's step
 _TAKES_HOLD = 1.3  # a new panel has grown to size by this many times the steps
+_NEARLY_PSD = 0.05  # above minus this, few eigenvalues are negative and one panel is a good start
 _WARM_AGE = 40
 _FLOAT32_RANGE = 1e-12  # of Z's diagonal, so that the squares of small velocities do not underflow
 
@@ -36,6 +37,8 @@ class Ascent:
     No entry's weight in that scale is taken below `least`. One that was is drawn to its value in
     `centre` by the difference, as in the proximal point method.
     """
+
+    has_failed = False
 
     def __init__(
         self, program: PatternProgram, sizes: Array, centre: Array, least: float = 0.0
@@ -71,14 +74,16 @@ class Ascent:
         self._most_rows = int(memory / (5 * 8 * PANEL_WIDTH))  # in float64, and while it is widened
         dtype = np.float32 if self._natural.min() > _FLOAT32_RANGE else float
         if warm is None or len(warm.rows) > self._most_rows or not len(warm.rows):
-            rng = self._program.problem.rng
-            R = first_panels(
-                self._triangle, negativity, self._natural, self._most_rows, is_expander, rng
-            )
+            members = self._first_members(negativity, is_expander)
+            R = random_start(members, negativity, self._natural, self._program.problem.rng)
         else:
             R = Panels.of(warm.members, warm.rows, np.float32)
             self._gains, self.age = warm.gains, _WARM_AGE
         self._motion = Motion(R.astype(dtype))
+
+    def _first_members(self, negativity: float, is_expander: bool) -> Array:
+        members = first_members(self._triangle, self._most_rows, is_expander)
+        return members[:1] if negativity < _NEARLY_PSD else members
 
     def step(self) -> None:
         R = self._motion.position
@@ -95,15 +100,18 @@ class Ascent:
             self._z[part] += share * (z[part] - self._z[part])
 
         in_pieces(average, x.size)
-        X, lengths = self._scaled(x, z.dtype), z[self._triangle.diagonal]
+        self._move(self._scaled(x, z.dtype), z)
+
+    def _move(self, X: Matrix, z: Array) -> None:
+        lengths = z[self._triangle.diagonal]
         if self.age % 10 == 0 or np.any(lengths >= 2 * self._lengths):
             self._curvature = self._row_sums(X) + self._coupling @ lengths / 2
             self._lengths = np.maximum(lengths, 0.1 * self._natural)
         steps, before = self._gains / self._curvature, self._steps
         # A row's velocity follows the root of its step, or each change would pump energy in.
         momenta = np.sqrt(np.minimum(steps / (before + TINY), 1 + _GROW))
-        momenta *= self.age / (self.age + _FRICTION)
-        old, across, new = self._motion.advance(X, steps, momenta, _LOOKAHEAD)
+        momenta *= self.age / (self.age + FRICTION)
+        old, across, new = self._motion.advance(X, steps, momenta, LOOKAHEAD)
         turned = across < -0.2 * np.sqrt(old) * np.sqrt(new)  # the step is at the edge of stability
         growth = 1 + _GROW * min(1, 2 / _GROW / self.age)
         swell = np.sqrt(np.clip(new / (old + np.float32(1e-37)), 1.0, 16.0), dtype=float)

@@ -1,5 +1,7 @@
 """Whether a matrix on the pattern is PSD, and making it so."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,11 +13,14 @@ from ..._spectrum.lanczos import extreme_eigenvalues
 from ..._spectrum.ldl import is_definite
 from ..._support.caching import cached_property
 from ..._support.fill import Ordering, affordable_ordering
+from ..._support.limits import FORMABLE
 from ..._support.types import EPS, TINY, Array
 from .pattern_program import PatternProgram
 
 _LOOK = 100  # products in a short look for negative curvature
+_SEEN = 1e-3  # it finds an eigenvalue about this far below zero
 _CHEAP = 1000  # a factorisation's work for each entry, at which it costs as much as that look
+_FULL_BAND = 6  # entries of a band for each nonzero, up to which its dense panels are quickest
 _LEAST_SHARE = 1e-20  # keeps a move that costs nothing finite
 
 
@@ -30,7 +35,10 @@ class Cone:
     def ordering(self) -> Ordering | None:
         triangle = self._program.triangle
         pattern = triangle.matrix(np.ones(triangle.size, bool))
-        return affordable_ordering(pattern, self._program.problem.memory)
+        memory, band = self._program.problem.memory, Sparse(pattern).band
+        if band.entries <= max(_FULL_BAND * pattern.nnz, FORMABLE**2) and 8 * band.nbytes <= memory:
+            return band
+        return affordable_ordering(pattern, memory)
 
     def sizes(self, x: Array) -> Array:
         return np.asarray(np.maximum(self.least_sizes, x[self._program.triangle.diagonal]))
@@ -42,14 +50,22 @@ class Cone:
         x[triangle.diagonal] += tau + 16 * EPS * (1 + triangle.matrix(np.abs(x)).sum(axis=1))
         return Sparse(triangle.matrix(x))
 
-    def least(self, x: Array) -> float:
-        """The least eigenvalue of that correlation matrix, from above."""
-        return extreme_eigenvalues(self._scaled(x), self._rng, min(_LOOK, self.least_sizes.size))[0]
+    def extremes(self, x: Array) -> tuple[float, float]:
+        """The least and the greatest eigenvalue of that correlation matrix, from inside."""
+        return extreme_eigenvalues(self._scaled(x), self._rng, min(_LOOK, self.least_sizes.size))
+
+    def depth(self, x: Array, least: float) -> float:
+        """How far the least eigenvalue lies below zero, to a factor of two and from above. Lanczos
+        has found `least`, and cannot see one that is tiny. It needs an ordering."""
+        low, high = max(-least, EPS), max(-2 * least, _SEEN)
+        return _least_that(lambda tau: self.evidence(x, tau) is not None, low, high)
 
     def evidence(self, x: Array, tau: float = 0.0, *, quickly: bool = False) -> Evidence | None:
         """That no eigenvalue is below −tau, or None."""
         C, ordering = self._scaled(x, tau), self.ordering
-        is_cheap = ordering is not None and ordering.work <= _CHEAP * x.size
+        is_cheap = ordering is not None and (
+            bool(ordering.panels) or ordering.work <= _CHEAP * x.size
+        )
         if not is_cheap and self._looks_indefinite(C):
             return None
         slack = tau * float(self.sizes(x).max()) or None
@@ -70,12 +86,12 @@ class Cone:
         program = self._program
         size = program.objective(x) + float(program.weights @ x**2) + TINY
         low, high = 1e-9 * program.objective(x) + EPS**2 * size, size
-        while high > 2 * low:  # Lanczos narrows the search, and the test itself ends it
-            cost = np.sqrt(low) * np.sqrt(high)
-            low, high = (low, cost) if self.least(self.inward(x, cost)) > 0 else (cost, high)
-        while not (evidence := self.evidence(moved := self.inward(x, high), quickly=quickly)):
-            high *= 4
-        return moved, evidence
+        # Lanczos narrows the search, and the test itself ends it.
+        cost = _least_that(lambda cost: self.extremes(self.inward(x, cost))[0] > 0, low, high)
+        test = cache(lambda cost: self.evidence(self.inward(x, cost), quickly=quickly))
+        evidence = test(cost := _least_that(test, cost / 2, cost))
+        assert evidence is not None
+        return self.inward(x, cost), evidence
 
     def inward(self, x: Array, cost: float, most: Array | float = np.inf) -> Array:
         """x moved into the cone by way of its diagonal, at about this cost to the objective.
@@ -108,6 +124,16 @@ class Cone:
         moves = np.minimum(moves, most)
         moves[shrinks] = np.maximum(1 - moves[shrinks], _LEAST_SHARE) ** -2 - 1
         return program.raised(x, moves * sizes * ((triangle.degrees > 0) | (x[d] < 0)))
+
+
+def _least_that(passes: Callable[[float], object], low: float, high: float) -> float:
+    """The least number above `low` that passes, to a factor of two. `high` is a guess at one."""
+    while not passes(high):
+        low, high = high, high * min(high / low, 1e4) * 2
+    while high > 2 * low:
+        middle = float(np.sqrt(low) * np.sqrt(high))
+        low, high = (low, middle) if passes(middle) else (middle, high)
+    return high
 
 
 def _expected_variances(program: PatternProgram, x: Array) -> Array:

@@ -49,6 +49,7 @@ class Couplings:
         unstored = self.unstored
         if unstored is not None:
             unstored = replace(unstored, coefficients=unstored.coefficients[index])
+            unstored = unstored if unstored.coefficients.nnz else None
         return replace(self, stored=self.stored[index], unstored=unstored)
 
     def times(self, x: Array) -> Array:

@@ -16,6 +16,7 @@ from .ascent import Ascent
 from .cone import Cone
 from .farkas import look_for_proof
 from .pattern_program import PatternProgram
+from .preconditioned import PreconditionedAscent, pays
 from .projection import Projection
 
 _METHOD = "dual-momentum"
@@ -30,6 +31,7 @@ _WIDEST_MARGIN = 0.01  # of a variable's own variance
 _LOOK_AGAIN = 1.2  # at this many times the steps, as a look costs a share of all steps so far
 _RECENTRE = 2 * _STEPS  # steps between moves of the proximal centre, while the gap is too wide
 _PATIENCE = 160  # steps before variables of small scale get a second ascent
+_LEAST_DEPTH = 1e-6  # of the least eigenvalue, as far as the first R is concerned
 _UNNOTICED = 1e-7  # the most negative eigenvalue, as a correlation matrix, that needs no repair
 
 
@@ -61,11 +63,15 @@ class PatternIteration(Iteration):
         self._raise_bound(np.zeros(self._x.size), projection.y)
         promised = problem.psd_tolerance(abs(self._x[program.triangle.diagonal].sum()))
         tau = min(promised / cone.sizes(self._x).max(), MARGIN * problem.rtol, _UNNOTICED)
-        least = cone.least(self._x)
+        least, greatest = cone.extremes(self._x)
         if least > -tau and self._is_close(self._x) and (evidence := self._nearly_psd(tau)):
             return evidence
         self._is_repaired = True
-        self._add_track(Ascent(program, cone.least_sizes, self._x), max(-least, 1e-6), self._warm)
+        ascent, negativity = Ascent(program, cone.least_sizes, self._x), max(-least, _LEAST_DEPTH)
+        if (ordering := cone.ordering) and pays(ordering, self._x.size, greatest / negativity):
+            negativity = cone.depth(self._x, least)
+            ascent = PreconditionedAscent(program, cone.least_sizes, self._x, ordering)
+        self._add_track(ascent, negativity, self._warm)
         return None
 
     def _nearly_psd(self, tau: float) -> Evidence | None:
@@ -96,8 +102,8 @@ class PatternIteration(Iteration):
         if not self._tracks:
             self._evidence = self._start()
             return None
-        for track in self._tracks:
-            self._advance(track.ascent)
+        if not all(self._advance(track.ascent) for track in self._tracks):
+            self._start_again()
         program, problem, x = self._program, self._problem, self._x
         values = problem.box.relaxed(program.with_soft_multipliers(x, self._y), program.values(x))
         bound = max(self._bound - program.penalty(x), 0.0)
@@ -128,13 +134,23 @@ class PatternIteration(Iteration):
             warm_start=WarmStart(self._y, multiplier=root),
         )
 
-    def _advance(self, ascent: Ascent) -> None:
+    def _start_again(self) -> None:
+        """Plain steps adapt to each row, and so cope where preconditioned ones have failed."""
+        if not isinstance(self._tracks[0].ascent, PreconditionedAscent):
+            raise Halt(Status.STALLED)
+        self._x, self._tracks = self._first, []
+        negativity = max(-self._cone.extremes(self._x)[0], _LEAST_DEPTH)
+        ascent = Ascent(self._program, self._cone.least_sizes, self._x)
+        self._add_track(ascent, negativity, WarmStart())
+
+    def _advance(self, ascent: Ascent) -> bool:
+        """False if it has diverged, or taken too long."""
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             for _ in range(_STEPS):
                 checkpoint()
                 ascent.step()
-        if not np.abs(ascent.x).max() < 1e30 * self._problem.norm:
-            raise Halt(Status.STALLED)
+        if not np.abs(ascent.x).max() < 1e30 * self._problem.norm or ascent.has_failed:
+            return False
         self._x = ascent.x.copy()
         self._raise_bound(ascent.z, ascent.y)
         objective = self._program.objective(self._x)
@@ -142,6 +158,7 @@ class PatternIteration(Iteration):
         ascent.aim(_SPENT * allowed, _WIDEST_MARGIN)
         if ascent.age % _RECENTRE == 0 and objective - self._bound > _TOO_WIDE * allowed:
             ascent.recentre()
+        return True
 
     def _raise_bound(self, z: Array, y: Array) -> None:
         most = 2 * self._program.objective(self._x) + TINY

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._dual.constraints import Box, ConstraintMap, Terms
+from ..._dual.face import Face
 from ..._dual.problem import Problem, Solution
 from ..._operators import Sparse
 from ..._support.caching import cached_property
@@ -51,6 +52,18 @@ class PatternProgram:
         every = Couplings.of(self.A, triangle)
         self.lone, self.at, self.coefficient = _lone(every, ~self.whole_box.is_soft)
         self.coupled = np.delete(np.arange(self.A.m), self.lone)
+        # What XN = 0 implies is only measured. On dense vectors, it would be slow to hold.
+        is_implied = np.zeros(self.A.m, bool)
+        if N.shape[1] and every.unstored is not None:
+            face = Face.of([N], variances, problem.memory)
+            is_implied[: problem.A.m] = (
+                face.vanishing(problem.A, problem.rng) & ~problem.box.is_soft
+            )
+        self._implied = self.coupled[is_implied[self.coupled]]
+        self.coupled, self._measured = (
+            self.coupled[~is_implied[self.coupled]],
+            every.take(self._implied),
+        )
         self.B, self.box = every.take(self.coupled), self.whole_box.take(self.coupled)
         own = self.whole_box.take(self.lone)
         self._ends = np.sort([own.lower / self.coefficient, own.upper / self.coefficient], axis=0)
@@ -107,6 +120,7 @@ class PatternProgram:
         """A(X), for the problem's own constraints."""
         values = np.empty(self.A.m)
         values[self.lone], values[self.coupled] = self.coefficient * x[self.at], self.B.times(x)
+        values[self._implied] = self._measured.times(x)
         return values[: self.problem.A.m]
 
     def violation(self, x: Array) -> float:
@@ -137,7 +151,7 @@ class PatternProgram:
 
     def multipliers(self, on_lone: Array, y: Array) -> Array:
         """Those of the problem's own constraints, from the slack on each bounded entry and y."""
-        out = np.empty(self.A.m)
+        out = np.zeros(self.A.m)
         out[self.lone], out[self.coupled] = on_lone / self.coefficient, y
         return self.whole_box.admissible(out)[: self.problem.A.m]
 

@@ -9,20 +9,12 @@ from ..._support.types import PANEL_WIDTH, Array, Matrix
 from .panels import Motion, Panels
 from .triangle import Triangle
 
-_NEARLY_PSD = 0.05  # above minus this, few eigenvalues are negative and one panel is a good start
 _EXPANDER_PANELS = 4  # panels: what a random pattern of 16 neighbours needs
 _GROWN, _TOUCHED = 50, 3  # growth of a row's square that calls for a panel, and that joins it
 
 
-def first_panels(
-    triangle: Triangle,
-    negativity: float,
-    natural: Array,
-    most_rows: int,
-    is_expander: bool,
-    rng: np.random.Generator,
-) -> Panels:
-    """Small random rows, about as wide as the densest cluster that they touch is large.
+def first_members(triangle: Triangle, most_rows: int, is_expander: bool) -> Array:
+    """The rows of each panel. A row is about as wide as the densest cluster it touches is large.
 
     A neighbour counts only as far as its own degree goes, so that a star is not a cluster. In an
     expander graph the eigenvectors spread far, and even a row with few neighbours meets many.
@@ -34,8 +26,14 @@ def first_panels(
     counts = np.ceil(around / PANEL_WIDTH + 0.5) * (degrees > 0)
     if is_expander:
         counts = np.maximum(counts, np.minimum(np.ceil(around / 4), _EXPANDER_PANELS))
-    members = counts > np.arange(1 if negativity < _NEARLY_PSD else counts.max())[:, None]
-    members = members[: max(np.searchsorted(np.cumsum(members.sum(axis=1)), most_rows), 1)]
+    members = counts > np.arange(max(counts.max(), 1))[:, None]
+    return np.asarray(members[: max(np.searchsorted(np.cumsum(members.sum(axis=1)), most_rows), 1)])
+
+
+def random_start(
+    members: Array, negativity: float, natural: Array, rng: np.random.Generator
+) -> Panels:
+    """Rows that are well below the size that they will grow to."""
     lengths = 0.3 * min(negativity, 1.0) * natural / np.maximum(members.sum(axis=0), 1)
     return _random(members, lengths, rng)
 

@@ -1,6 +1,7 @@
 """The answer X: G's own structure plus a factored correction."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..._support.memory import ProblemTooLargeError
 from ..._support.types import EPS, Array, Matrix
 from ..reading.labels import Dims, Labels, import_pandas
 from .arithmetic import Additive
+from .iterative import preconditioned_solve
 from .matrix import StructuredMatrix
 from .models import FactorModel, as_model, read_only
 from .roots import Decomposition
@@ -24,6 +26,7 @@ from .sparse_roots import SparseDecomposition
 
 _DROPPED = 1e-13  # of a variance: what writing an implicit correction out in factors may leave out
 _MOST_REFINEMENTS, _LOGDET_ERROR = 8, 1e-2
+_FEW_COLUMNS, _CG_STEPS = 16, 600
 _CANCELLED = 1e-3  # so that one variable's terms cost the others three digits at most
 
 
@@ -35,7 +38,7 @@ class AdjustedMatrix(StructuredMatrix):
     `factors` or `rank`, X is a model of its own, which `base` holds whole. So it does a polynomial.
 
     The correction may be held implicitly, in the memory of G's own factors. `factors`,
-    `to_factor_model`, `solve`, `logdet` and `root` then write it out, once.
+    `to_factor_model`, `logdet`, `root` and repeated solves then write it out, once.
     """
 
     def __init__(
@@ -59,7 +62,7 @@ class AdjustedMatrix(StructuredMatrix):
         self._factor_labels, self._dims = factor_labels, dims
         self._base, self._added, self._array = base, added, array
         self._diagonal, self._singular, self._valid = diagonal, singular, valid
-        self._degree = degree
+        self._degree, self._columns_solved = degree, 0
 
     @property
     def degree(self) -> int | None:
@@ -122,6 +125,19 @@ class AdjustedMatrix(StructuredMatrix):
         unscale = sp.diags_array(1 / self._deviations)
         error = distance(*(op.congruent(unscale) for op in (add(*self._added), self._correction)))
         return self._decomposed(add(explicit, Diag(2 * error * self._deviations**2)))
+
+    def _solved(self, block: Array, rtol: float) -> Array:
+        """Writing an implicit X out costs as much as some twenty solves by conjugate gradients,
+        with its base as the preconditioner. So the first few go that way."""
+        self._columns_solved += block.shape[1]
+        is_early = self._columns_solved <= _FEW_COLUMNS and "_decomposition" not in vars(self)
+        if is_early and self._is_implicit and self.shape[0] > DECOMPOSABLE and self._skew is None:
+            with suppress(np.linalg.LinAlgError):  # the base need not be definite
+                rough = partial(self.base._solved, rtol=rtol)
+                found, reached = preconditioned_solve(self._operator, rough, block, rtol, _CG_STEPS)
+                if reached <= rtol:
+                    return found
+        return super()._solved(block, rtol)
 
     def _solve_by(self, decomposition: Decomposition | SparseDecomposition, block: Array) -> Array:
         solved, before = decomposition.solve(block), np.inf

@@ -11,9 +11,9 @@ from ..._spectrum.chebyshev import Interval, at_nodes, interpolant, polynomial_t
 from ..._spectrum.estimates import rough_diagonal
 from ..._spectrum.krylov import conjugate_gradients
 from ..._spectrum.lanczos import extreme_eigenvalues, lanczos_runs
-from ..._support.linalg import column_norms
+from ..._support.linalg import column_dots, column_norms
 from ..._support.threads import own_threads
-from ..._support.types import EPS, Array
+from ..._support.types import EPS, TINY, Array
 from ..reading.labels import Labels
 from ..reading.space import Space
 from .labelled import LabelledOperator
@@ -87,6 +87,24 @@ def iterative_solve(operator: Operator, block: Array, rtol: float) -> Array:
     if solved.indefinite.any() or np.any(residual > rtol * size):
         raise LinAlgError(f"Conjugate gradients did not reach rtol = {rtol:g}. {SINGULAR}")
     return solved.columns
+
+
+def preconditioned_solve(
+    X: Operator, rough: Callable[[Array], Array], block: Array, rtol: float, steps: int
+) -> tuple[Array, float]:
+    """Conjugate gradients with a `rough` inverse, and the worst relative residual they leave."""
+    sizes, residual = column_norms(block) + TINY, np.array(block, float)
+    solution, direction, square = 0 * residual, 0 * residual, np.ones(block.shape[1])
+    for _ in range(steps):
+        if np.all(column_norms(residual) <= rtol * sizes / 2):
+            break
+        descent = rough(residual)
+        square, before = column_dots(residual, descent), square
+        direction = descent + square / (before + TINY) * direction
+        product = X.matmat(direction)
+        length = square / (column_dots(direction, product) + TINY)
+        solution, residual = solution + length * direction, residual - length * product
+    return solution, float(np.max(column_norms(X.matmat(solution) - block) / sizes, initial=0.0))
 
 
 class PolynomialRoot(LabelledOperator):

@@ -294,11 +294,13 @@ class StructuredMatrix(Additive):
         A singular matrix raises `numpy.linalg.LinAlgError`.
         """
         self._require_regular()
+        return self._by_label(lambda block: self._solved(block, rtol), b, "b")
+
+    def _solved(self, block: Array, rtol: float) -> Array:
         if self._decomposition is not None:
-            return self._by_label(partial(self._solve_by, self._decomposition), b, "b")
+            return self._solve_by(self._decomposition, block)
         shifted = ShiftedSquare.of(self._operator)
-        solve = iterative_solve if shifted is None else shifted.solve
-        return self._by_label(lambda block: solve(self._operator, block, rtol), b, "b")
+        return (iterative_solve if shifted is None else shifted.solve)(self._operator, block, rtol)
 
     def _solve_by(self, decomposition: Decomposition | SparseDecomposition, block: Array) -> Array:
         return decomposition.solve(block)

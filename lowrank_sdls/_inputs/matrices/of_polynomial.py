@@ -16,11 +16,11 @@ from scipy.sparse.linalg import LinearOperator
 from ..._operators import Diag, Operator
 from ..._spectrum.chebyshev import at_nodes, interpolant
 from ..._spectrum.squared import Squared, squared_and_rest
-from ..._support.linalg import column_dots, column_norms, cross, dense
-from ..._support.types import TINY, Array
+from ..._support.linalg import cross, dense
+from ..._support.types import Array
 from ..reading.labels import Labels, is_pandas
 from ..reading.space import Space
-from .iterative import estimate_log_trace
+from .iterative import estimate_log_trace, preconditioned_solve
 from .roots import SINGULAR
 
 _ROUGH = 0.03  # the error of the inverse that preconditions CG, which gains two digits a step
@@ -115,23 +115,17 @@ class ShiftedSquare:
     def solve(self, X: Operator, block: Array, rtol: float) -> Array:
         """By conjugate gradients, which take a few steps unless the shifts are uneven."""
         inverse, scale = self._inverse(_ROUGH), self.scale[:, None]
-        goal, residual = rtol * column_norms(block), np.array(block, float)
-        solution, direction, size = 0 * residual, 0 * residual, np.ones(block.shape[1])
-        for _ in range(_MOST_STEPS):
-            if np.all(column_norms(residual) <= goal / 2):
-                break
-            descent = self.square.function_times(*inverse, residual / scale) / scale
-            size, before = column_dots(residual, descent), size
-            direction = descent + size / (before + TINY) * direction
-            product = X.matmat(direction)
-            length = size / (column_dots(direction, product) + TINY)
-            solution, residual = solution + length * direction, residual - length * product
-        if np.any((reached := column_norms(X.matmat(solution) - block)) > goal):
+
+        def rough(residual: Array) -> Array:
+            return np.asarray(self.square.function_times(*inverse, residual / scale) / scale)
+
+        solution, reached = preconditioned_solve(X, rough, block, rtol, _MOST_STEPS)
+        if not reached <= rtol:
             raise LinAlgError(
                 f"X is too near to singular for rtol = {rtol:g}. Solve with a higher floor, or "
-                f"pass rtol={10 * rtol * np.max(reached / (goal + TINY)):.0e}."
+                f"pass rtol={10 * reached:.0e}."
             )
-        return np.asarray(solution)
+        return solution
 
     def logdet(self, rtol: float) -> float | None:
         """An estimate; or None, if the shifts are too uneven to count as one."""
