@@ -21,9 +21,9 @@ from .pattern_program import PatternProgram
 from .projection import Projection
 from .widths import first_members, growing_panel, random_start
 
-FRICTION = 4  # the momentum at step k is k / (k + this)
+_FRICTION = 4  # the momentum at step k is k / (k + this)
 _FORGETTING = 8  # step k counts in the average as about k to this power
-LOOKAHEAD = 0.15  # damps the fastest swings
+_LOOKAHEAD = 0.15  # damps the fastest swings
 _GROW, _SHRINK, _MOST_GAIN = 0.04, 0.8, 30.0  # of a row's step
 _TAKES_HOLD = 1.3  # a new panel has grown to size by this many times the steps
 _NEARLY_PSD = 0.05  # above minus this, few eigenvalues are negative and one panel is a good start
@@ -39,6 +39,7 @@ class Ascent:
     """
 
     has_failed = False
+    look_again = 1.2  # at this many times the steps, as a look costs a share of all steps so far
 
     def __init__(
         self, program: PatternProgram, sizes: Array, centre: Array, least: float = 0.0
@@ -75,6 +76,8 @@ class Ascent:
         dtype = np.float32 if self._natural.min() > _FLOAT32_RANGE else float
         if warm is None or len(warm.rows) > self._most_rows or not len(warm.rows):
             members = self._first_members(negativity, is_expander)
+            fitting = np.searchsorted(np.cumsum(members.sum(axis=1)), self._most_rows)
+            members = members[: max(fitting, 1)]
             R = random_start(members, negativity, self._natural, self._program.problem.rng)
         else:
             R = Panels.of(warm.members, warm.rows, np.float32)
@@ -82,7 +85,7 @@ class Ascent:
         self._motion = Motion(R.astype(dtype))
 
     def _first_members(self, negativity: float, is_expander: bool) -> Array:
-        members = first_members(self._triangle, self._most_rows, is_expander)
+        members = first_members(self._triangle, is_expander)
         return members[:1] if negativity < _NEARLY_PSD else members
 
     def step(self) -> None:
@@ -91,7 +94,12 @@ class Ascent:
         u = np.empty(z.size)
         in_pieces(lambda s: np.add(self._centre[s], self._to_entries[s] * z[s], out=u[s]), u.size)
         x = self._projection.follow(u)
-        self.age, self._averaged = self.age + 1, self._averaged + 1
+        self.age += 1
+        if self._move(self._scaled(x, z.dtype), z):
+            self._average(x, z)
+
+    def _average(self, x: Array, z: Array) -> None:
+        self._averaged += 1
         share = (_FORGETTING + 1) / (_FORGETTING + self._averaged)
         self.y += share * (self._projection.y - self.y)
 
@@ -100,9 +108,9 @@ class Ascent:
             self._z[part] += share * (z[part] - self._z[part])
 
         in_pieces(average, x.size)
-        self._move(self._scaled(x, z.dtype), z)
 
-    def _move(self, X: Matrix, z: Array) -> None:
+    def _move(self, X: Matrix, z: Array) -> bool:
+        """Take a step from here. False if this point is to be left out of the average."""
         lengths = z[self._triangle.diagonal]
         if self.age % 10 == 0 or np.any(lengths >= 2 * self._lengths):
             self._curvature = self._row_sums(X) + self._coupling @ lengths / 2
@@ -110,14 +118,15 @@ class Ascent:
         steps, before = self._gains / self._curvature, self._steps
         # A row's velocity follows the root of its step, or each change would pump energy in.
         momenta = np.sqrt(np.minimum(steps / (before + TINY), 1 + _GROW))
-        momenta *= self.age / (self.age + FRICTION)
-        old, across, new = self._motion.advance(X, steps, momenta, LOOKAHEAD)
+        momenta *= self.age / (self.age + _FRICTION)
+        old, across, new = self._motion.advance(X, steps, momenta, _LOOKAHEAD)
         turned = across < -0.2 * np.sqrt(old) * np.sqrt(new)  # the step is at the edge of stability
         growth = 1 + _GROW * min(1, 2 / _GROW / self.age)
         swell = np.sqrt(np.clip(new / (old + np.float32(1e-37)), 1.0, 16.0), dtype=float)
         change = np.where(turned, _SHRINK / swell, growth)
         self._gains = np.minimum(self._gains * change, _MOST_GAIN)
         self._steps = steps
+        return True
 
     def _scaled(self, x: Array, dtype: Any) -> Matrix:
         """X + deflation − margin·I, in R's scale."""
@@ -131,16 +140,17 @@ class Ascent:
         shares = np.sqrt(self._curvature)
         return np.asarray(shares * (abs(X) @ (1 / shares)) + 1e-20)
 
-    @property
-    def z(self) -> Array:
-        """The average of Z, with its diagonal raised to cover the rounding of the rest."""
-        z = self._z * self._unit * self._scale
-        z[self._triangle.diagonal] *= 1 + self._rounding
-        return np.asarray(z)
+    def multipliers(self) -> tuple[Array, Array]:
+        """The averages of Z and y."""
+        return self._surely_psd(self._z, self._motion.position), self.y
 
-    @property
-    def _rounding(self) -> Array:
-        R = self._motion.position
+    def _surely_psd(self, z: Array, R: Panels) -> Array:
+        """In X's scale, with its diagonal raised to cover the rounding of the rest."""
+        z = z * self._unit * self._scale
+        z[self._triangle.diagonal] *= 1 + self._rounding(R)
+        return z
+
+    def _rounding(self, R: Panels) -> Array:
         additions = np.log2(PANEL_WIDTH) + 1 + R.members.sum(axis=0)  # that each product meets
         unit = np.finfo(R.values.dtype).eps / 2
         return np.asarray(unit * additions * (self._triangle.degrees + 1))
@@ -155,9 +165,15 @@ class Ascent:
         """Aim as far inside the cone as adds `cost` to the objective, in float64 if need be."""
         lengths, motion = self._z[self._triangle.diagonal], self._motion
         self._margin = min(cost / (self._unit * lengths.sum() + TINY), widest)
-        is_rough = lengths @ self._rounding > self._margin * lengths.sum() / 4
-        if (is_rough or lengths.max() < _FLOAT32_RANGE) and motion.position.values.dtype != float:
+        is_rough = self._is_rough(lengths) or lengths.max() < _FLOAT32_RANGE
+        if is_rough and motion.position.values.dtype != float:
             self._motion = Motion(motion.position.astype(float), motion.velocity.astype(float))
+
+    def _is_rough(self, lengths: Array) -> bool:
+        """Whether rounding takes too much of the margin."""
+        return bool(
+            lengths @ self._rounding(self._motion.position) > self._margin * lengths.sum() / 4
+        )
 
     def recentre(self) -> None:
         """Take the average as the centre of the proximal term."""

@@ -28,7 +28,6 @@ _STEPS, _MAXITER = 20, 1000  # steps in one recorded iteration, and iterations
 _SPENT = 0.5  # the share of the allowed gap that goes on aiming inside the cone
 _TOO_WIDE = 0.7  # a share that the margin does not explain
 _WIDEST_MARGIN = 0.01  # of a variable's own variance
-_LOOK_AGAIN = 1.2  # at this many times the steps, as a look costs a share of all steps so far
 _RECENTRE = 2 * _STEPS  # steps between moves of the proximal centre, while the gap is too wide
 _PATIENCE = 160  # steps before variables of small scale get a second ascent
 _LEAST_DEPTH = 1e-6  # of the least eigenvalue, as far as the first R is concerned
@@ -152,7 +151,7 @@ class PatternIteration(Iteration):
         if not np.abs(ascent.x).max() < 1e30 * self._problem.norm or ascent.has_failed:
             return False
         self._x = ascent.x.copy()
-        self._raise_bound(ascent.z, ascent.y)
+        self._raise_bound(*ascent.multipliers())
         objective = self._program.objective(self._x)
         allowed = self._allowed(self._bound or objective)
         ascent.aim(_SPENT * allowed, _WIDEST_MARGIN)
@@ -168,7 +167,7 @@ class PatternIteration(Iteration):
 
     def _look_at(self, track: _Track) -> Evidence | None:
         program, ascent = self._program, track.ascent
-        z, y, x = ascent.z, ascent.y, ascent.x
+        (z, y), x = ascent.multipliers(), ascent.x
         # Far along a ray the bound is linear. Leaps then reach a proof long before steps would.
         here, beyond = (program.bound(t * z, t * y, program.objective(x))[0] for t in (1, 4))
         if 0 < 2 * here < beyond:
@@ -176,7 +175,7 @@ class PatternIteration(Iteration):
             ascent.stretch(4)
             track.due = 2 * _STEPS
             return None
-        track.due = _LOOK_AGAIN * ascent.age
+        track.due = ascent.look_again * ascent.age
         allowed = self._allowed(self._bound)
         is_near = abs(gap := program.objective(x) - self._bound) <= allowed
         if is_near and (evidence := self._accept(x, ascent.is_slack)):

@@ -13,7 +13,7 @@ _EXPANDER_PANELS = 4  # panels: what a random pattern of 16 neighbours needs
 _GROWN, _TOUCHED = 50, 3  # growth of a row's square that calls for a panel, and that joins it
 
 
-def first_members(triangle: Triangle, most_rows: int, is_expander: bool) -> Array:
+def first_members(triangle: Triangle, is_expander: bool) -> Array:
     """The rows of each panel. A row is about as wide as the densest cluster it touches is large.
 
     A neighbour counts only as far as its own degree goes, so that a star is not a cluster. In an
@@ -26,8 +26,7 @@ def first_members(triangle: Triangle, most_rows: int, is_expander: bool) -> Arra
     counts = np.ceil(around / PANEL_WIDTH + 0.5) * (degrees > 0)
     if is_expander:
         counts = np.maximum(counts, np.minimum(np.ceil(around / 4), _EXPANDER_PANELS))
-    members = counts > np.arange(max(counts.max(), 1))[:, None]
-    return np.asarray(members[: max(np.searchsorted(np.cumsum(members.sum(axis=1)), most_rows), 1)])
+    return np.asarray(counts > np.arange(max(counts.max(), 1))[:, None])
 
 
 def random_start(
