@@ -63,7 +63,7 @@ def test_each_kind_of_constraint_agrees_with_cvxpy(seed, kind, as_large):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [*range(10, 70), 128, 152, 299])
+@pytest.mark.parametrize("seed", [5, *range(10, 70), 80, 128, 152, 299])
 def test_any_mixture_keeps_the_promises(seed):
     case = pattern_case(seed)
     assert verdict(case, case.solve()) == ("solved" if case.feasible else "infeasible")

@@ -124,10 +124,9 @@ class PreconditionedAscent(Ascent):
         position, gradient, last = self._motion.position.values, self._gradient(X), self._last
         if last is not None:
             before, after = (float(np.vdot(g, last.step)) for g in (last.gradient, gradient))
-            if (
-                self._is_same_dual and not after < -before
-            ):  # it overshot, so go most of the way back
-                share = float(np.clip(np.nan_to_num(before / (before - after)), 0.1, 0.5))
+            if self._is_same_dual and not after <= -before:  # it overshot, so step back
+                secant = -before / max(after - before, TINY)
+                share = float(np.clip(np.nan_to_num(secant), 0.1, 0.5))
                 position -= (1 - share) * last.step
                 self._last = last._replace(step=share * last.step)
                 return False
