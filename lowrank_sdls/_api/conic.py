@@ -34,7 +34,14 @@ class ConicResult:
     success : bool
     nit : int
     violation : float
-        The largest |Ax − b| relative to |b|; where b is zero, to the size of Ax's terms.
+        The largest miss of Ax = b, relative to b; or where b is zero, to the size of Ax's terms.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> found = sdls.project_conic([2.0, -1.0], lambda x: x.clip(0), [[1, 1]], [1])
+    >>> found.success, found.x.round(4)
+    (True, array([1., 0.]))
     """
 
     x: Array
@@ -113,6 +120,9 @@ def project_conic(
         if success or nit >= maxiter or np.abs(found.y).max() > natural / EPS:
             break
     if not success:
-        message = f"The relative violation is still {violation:.1e}; the plane may miss the cone"
+        message = (
+            f"The relative violation is still {violation:.1e}; perhaps no point of the cone has "
+            "Ax = b"
+        )
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return ConicResult(found.x.reshape(point.shape), found.y / norms, bool(success), nit, violation)

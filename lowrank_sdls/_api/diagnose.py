@@ -52,6 +52,12 @@ class Diagnosis:
     variables : tuple
         The labels or positions that carry most of the eigenvector of a negative least eigenvalue:
         those with nine tenths of its weight, or the first ten.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> sdls.diagnose([[1.0, 3.0], [3.0, 1.0]]).negative_eigenvalues
+    1
     """
 
     n: int

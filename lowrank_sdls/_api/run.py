@@ -59,7 +59,7 @@ def carry_out(
             with call.monitor.running():
                 answer = solve(call)
         except _TimeLimitWhileReading as unread:
-            why = "The time went on reading the constraints, and measuring them in G."
+            why = "The time was spent reading the constraints, and measuring them in G."
             answer = Answer.unsolved(call := unread.call, Status.TIME_LIMIT, why)
         except Halt as halt:
             answer = Answer.unsolved(call, halt.status, halt.why)

@@ -36,6 +36,13 @@ class ShrinkResult:
     message : str
     psd : {"proved", "probed"}
         By dense eigenvalues, or by Lanczos from a random start.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> result = sdls.shrink([[1.0, 2.0], [2.0, 1.0]])
+    >>> result.success, round(result.alpha, 6)
+    (True, 0.5)
     """
 
     X: AdjustedMatrix
@@ -72,10 +79,12 @@ def shrink(
 
     Parameters
     ----------
-    G : as for `solve`
+    G : matrix
+        As for `solve`.
     target : scalar, vector, matrix or model, optional
         G's diagonal by default. target − floor must be positive definite.
-    floor, asymmetry, time_limit, rng : as for `solve`
+    floor, asymmetry, time_limit, rng
+        As for `solve`.
     rtol : float, optional
         How far alpha may be above the least one; 1e-6 by default.
     maxiter : int, optional

@@ -50,10 +50,12 @@ def solve(
         X − floor is PSD. A scalar stands for a multiple of I, and a vector for a diagonal.
         With `floor=0.25 * G`, no portfolio's variance falls below a quarter of what it was.
     max_condition : float, optional
-        The floor is raised until X's condition number is at most this.
+        The floor is raised until X's condition number is at most this. The message names that
+        floor, and the certificate is for it.
     weights : vector, positive definite matrix or "inverse", optional
         W, for the norm ‖W^½ (X − G) W^½‖_F. A vector keeps G's structure. "inverse" is G⁻¹, for a
-        PSD G under low-rank constraints: a shock then spreads through the betas.
+        PSD G under low-rank constraints: a shock then spreads through the betas. An infinite weight
+        on a zero variance counts as the median weight.
     entry_weights : matrix, optional
         H ≥ 0, for the norm ‖H ∘ (X − G)‖_F. Without `keep_pattern`, this is a dense computation.
         A vector of `weights` multiplies H by √(w_i w_j).
@@ -71,23 +73,28 @@ def solve(
         promises a stationary point, and `certificate.gap` bounds how much better another can be.
         At most one of the last four options may be given.
     assume_psd : bool
-        Your word that G ⪰ floor, which saves checking it. If it is wrong, X may not be PSD.
+        Skip the check that G ⪰ floor. If that is false, X may not be PSD.
     asymmetry : {"error", "average", "keep", "lower", "upper"}
         What to do if G is not symmetric: raise, use its symmetric part, let X keep its skew part,
         or mirror that triangle and ignore the other.
     method : str or settings object
         "auto", "subspace", "newton", "bfgs-newton", "smoothing-newton", "quasi-newton",
         "projected-gradient", "alternating-projections", "bisection" or "guarded-newton"; or
-        `ProjectedGradient`, `QuasiNewton`, `Bisection` or `GuardedNewton`.
+        `ProjectedGradient`, `QuasiNewton`, `Bisection` or `GuardedNewton`. "polynomial" gives X as
+        a polynomial in G, which "auto" does only if no exact route fits.
     eigensolver : {"auto", "dense", "lanczos", "primme"}
+        What finds the negative eigenpairs.
     rtol : float, optional
         The relative tolerance on each constraint, on the floor and on the objective: 1e-6 by
-        default, and 1e-2 for the objective alone of a `keep_pattern` problem with n > 500.
+        default. The objective alone has a default of 1e-2 on the polynomial route, and under
+        `keep_pattern` with n > 500.
     maxiter : int, optional
+        The most iterations. By default, each method has a limit of its own.
     time_limit : float, optional
         In seconds. It is checked between products and decompositions.
     max_memory : float, optional
-        In bytes; by default four fifths of what the machine or control group has.
+        In bytes; by default four fifths of what the machine or control group has. It also bounds
+        `X.toarray()`.
     warm_start : Result, optional
         The result of a nearby problem. Variables and constraints are matched by label, and what
         cannot help is dropped.
@@ -155,7 +162,8 @@ def nearest_correlation(G: Any, *, fixed: Any = None, **options: Any) -> Result:
 
     Parameters
     ----------
-    G : as for `solve`
+    G : matrix
+        As for `solve`.
     fixed : (n, n) boolean array, sparse array or DataFrame, optional
         Entries of G to keep. One triangle is enough, and the diagonal is ignored.
     **options

@@ -60,7 +60,8 @@ def update_model(
         The factor covariance stays above min_share · F, and each specific variance keeps that share
         of itself. By default the share is 0.01, but an asset that is rescaled may fall further, as
         it does after a cash bid. `summary()` says when this binds.
-    rtol, maxiter, time_limit, max_memory, warm_start, callback, progress, rng : as for `solve`
+    rtol, maxiter, time_limit, max_memory, warm_start, callback, progress, rng
+        As for `solve`.
 
     Returns
     -------
@@ -100,7 +101,7 @@ def _read_model(model: Any) -> FactorModel:
             "update_model needs the loadings in memory. Build the model from loadings.compute(), "
             "or call solve(model, views, weights='inverse')."
         )
-    what = "an X that is no longer one" if found is None else type(model).__name__
+    what = "an X that is not a factor model" if found is None else type(model).__name__
     raise TypeError(
         f"update_model needs a FactorModel, not {what}. For any PSD matrix, "
         "solve(G, views, weights='inverse') spreads a shock in the same way, and "

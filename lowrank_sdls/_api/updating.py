@@ -67,7 +67,7 @@ def updated(call: Call) -> Answer:
     try:
         return in_rounds(call, _Update(call).solve)
     except Halt as halt:
-        raise Halt(halt.status, "The time went on preparing the first step.") from None
+        raise Halt(halt.status, "The time was spent preparing the first step.") from None
 
 
 class _Update:
@@ -155,7 +155,7 @@ class _Update:
                 )
             why = f"Its {'variance' if signs[i] > 0 else 'value'} cannot go beyond {least[i]:g}."
             if not is_live[i]:
-                why = "Nothing that it depends on can move: what has no variance keeps none."
+                why = "It cannot move, as an update gives no variance to what has none."
             raise Contradiction(np.array([i]), f"{why} {self._limits}".rstrip())
         return box.without(~is_live)
 
@@ -191,7 +191,7 @@ class _Update:
             message = "Converged on the model-update route, at a stationary point."
         elif (blamed := self._contradictory(last)) is not None:
             status, names = Status.INFEASIBLE, views.statement.describe_conflict(blamed)
-            message = f"No update of this model meets the views. These cannot hold in it: {names}."
+            message = f"No update of this model meets the views. These cannot all hold: {names}."
             message = " ".join(filter(None, [message, confidence_hint(blamed), self._limits]))
         else:
             message = self._unfinished(status, miss)

@@ -12,7 +12,28 @@ from .._support.deadline import checking
 
 
 class Status(enum.Enum):
-    """Why a run ended. The value says what to do about it."""
+    """Why a run ended. The value says what to do about it.
+
+    Attributes
+    ----------
+    CONVERGED
+        X keeps every promise. This is the only status with `success`.
+    INFEASIBLE
+        It is proved that no PSD matrix meets the constraints.
+    MAX_ITERATIONS, TIME_LIMIT, STOPPED
+        The run was ended by `maxiter`, by `time_limit`, or by the callback.
+    STALLED
+        The method made no more progress.
+    UNVERIFIED
+        The method converged, and its X failed the final check.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> result = sdls.nearest_psd([[1.0, 3.0], [3.0, 1.0]])
+    >>> result.status
+    Status.CONVERGED
+    """
 
     CONVERGED = "Converged."
     INFEASIBLE = "No positive semidefinite matrix meets the constraints."
@@ -49,6 +70,13 @@ class Step:
         Columns multiplied by G so far.
     time : float
         Seconds since the solve began.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> result = sdls.nearest_correlation([[1, 1, 0], [1, 1, 1], [0, 1, 1]])
+    >>> result.history[0].nit, bool(result.history[-1].violation < 1e-6)
+    (1, True)
     """
 
     nit: int

@@ -118,7 +118,7 @@ class ConstraintSet:
         if violations.max(initial=0.0) <= rtol:
             return ""
         worst = self.describe([violations.argmax()])
-        return f"The worst miss is a relative {violations.max():.1e}, in {worst}."
+        return f"The largest relative violation is {violations.max():.1e}, in {worst}."
 
     def about(self, part: Operator) -> "ConstraintSet":
         """The same constraints, on one part of G while the rest is kept aside."""

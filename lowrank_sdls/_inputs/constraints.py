@@ -45,6 +45,14 @@ class Constraint(ABC):
 
     A `confidence` below 1 lets the bounds give way: alone, a view goes that fraction of the way to
     its target. A `name` stands for the constraint in `summary()` and in messages.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> G = [[2.0, 1.0], [1.0, 2.0]]
+    >>> view = sdls.Variance([1.0, 0.0], equal=4, confidence=0.5, name="doubtful")
+    >>> sdls.solve(G, view).summary().after.round(6)
+    array([3.])
     """
 
     equal: Any = None
@@ -130,6 +138,14 @@ class Variance(Constraint):
     equal, lower, upper : scalar, (m,) array or Series
     relative : bool
         Whether the bounds are multiples of the value in G.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> G = [[2.0, 1.0], [1.0, 2.0]]
+    >>> sdls.solve(G, sdls.Variance([1.0, 1.0], upper=4)).X.toarray().round(6) + 0
+    array([[1.5, 0.5],
+           [0.5, 1.5]])
     """
 
     vectors: Any
@@ -175,6 +191,14 @@ class Covariance(Constraint):
     equal, lower, upper : scalar, (m,) array or Series
     relative : bool
         Whether the bounds are multiples of the value in G.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> G = [[2.0, 1.0], [1.0, 2.0]]
+    >>> sdls.solve(G, sdls.Covariance([1.0, 0.0], [0.0, 1.0], equal=0)).X.toarray().round(6) + 0
+    array([[2., 0.],
+           [0., 2.]])
     """
 
     left: Any
@@ -197,6 +221,14 @@ class LowRank(Constraint):
     equal, lower, upper : scalar
     relative : bool
         Whether the bounds are multiples of the value in G.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> G = [[2.0, 1.0], [1.0, 2.0]]
+    >>> difference = sdls.LowRank([[1.0, 0.0], [0.0, 1.0]], [1, -1], equal=2)
+    >>> sdls.solve(G, difference).X.diagonal().round(6)
+    array([3., 1.])
     """
 
     factor: Any
@@ -218,6 +250,14 @@ class Trace(Constraint):
     equal, lower, upper : scalar
     relative : bool
         Whether the bounds are multiples of the value in G.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> G = [[2.0, 1.0], [1.0, 2.0]]
+    >>> sdls.solve(G, sdls.Trace(equal=6)).X.toarray().round(6) + 0
+    array([[3., 1.],
+           [1., 3.]])
     """
 
     def _write(self, space: Space, name: str) -> Written:
@@ -236,6 +276,14 @@ class Diagonal(Constraint):
     equal, lower, upper : scalar, array or Series
     relative : bool
         Whether the bounds are multiples of the value in G.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> G = [[2.0, 1.0], [1.0, 2.0]]
+    >>> sdls.solve(G, sdls.Diagonal([0], lower=3)).X.toarray().round(6) + 0
+    array([[3., 1.],
+           [1., 2.]])
     """
 
     indices: Any = None
@@ -260,6 +308,14 @@ class Entries(Constraint):
         A Series is indexed by (row, column) pairs, or like `rows` if that is a Series too.
     relative : bool
         Whether the bounds are multiples of the value in G.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> G = [[2.0, 1.0], [1.0, 2.0]]
+    >>> sdls.solve(G, sdls.Entries([0], [1], upper=0.5)).X.toarray().round(6) + 0
+    array([[2. , 0.5],
+           [0.5, 2. ]])
     """
 
     rows: Any
@@ -281,12 +337,20 @@ class Linear(Constraint):
 
     Parameters
     ----------
-    matrices : (n, n) array, sparse array, DataFrame, operator or model; a sequence of them; or an
-        (m, n, n) array. An operator or model must have rank 500 at most. Its factors are found
-        through products, and it is never formed.
+    matrices : (n, n) array, sparse array, DataFrame, operator or model; or a sequence of them
+        An (m, n, n) array is such a sequence. An operator or model must have rank 500 at most. Its
+        factors are found through products, and it is never formed.
     equal, lower, upper : scalar or (m,) array
     relative : bool
         Whether the bounds are multiples of the value in G.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> G = [[2.0, 1.0], [1.0, 2.0]]
+    >>> sdls.solve(G, sdls.Linear([[[0.0, 1.0], [1.0, 0.0]]], equal=3)).X.toarray().round(6) + 0
+    array([[2. , 1.5],
+           [1.5, 2. ]])
     """
 
     matrices: Any

@@ -21,7 +21,7 @@ class Prior:
         Of the factor covariance, along each of its directions.
     assets : float or None
         Of an asset as a whole, which rescales its loadings and its specific risk. None means 1 for
-        the assets of narrow views, and 0 for the rest. A portfolio w is narrow if (Σ|w|)² / Σw² is
+        the assets of narrow views, and 0 for the rest. A portfolio w is narrow if ‖w‖₁² / ‖w‖₂² is
         at most 10, as it is for up to ten equal weights.
     specific : float
         Of an asset's specific variance.

@@ -14,7 +14,21 @@ _LIMIT_FILES = {"cgroup2": ("memory.max", "memory.high"), "cgroup": ("memory.lim
 
 
 class ProblemTooLargeError(MemoryError):
-    """The work would not fit in memory. The message gives the figures and the ways out."""
+    """The work would not fit in memory. The message gives the figures and the ways out.
+
+    It is a `MemoryError`, and is raised before the memory is taken.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> import scipy.sparse as sp
+    >>> X = sdls.nearest_psd(sp.eye_array(10_000), max_memory=1e8).X
+    >>> try:
+    ...     X.toarray()
+    ... except sdls.ProblemTooLargeError as error:
+    ...     print(str(error).split(" needs")[0])
+    toarray() at n = 10,000
+    """
 
 
 def default_limit() -> int:

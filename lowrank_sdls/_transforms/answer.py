@@ -116,7 +116,7 @@ Solve: TypeAlias = Callable[[Call], Answer]
 
 def confidence_hint(involved: Array) -> str:
     """For constraints that contradict each other."""
-    return "Give a view confidence=0.5, say, to let it give way." * (len(involved) > 1)
+    return "To relax a constraint, give it a confidence such as 0.5." * (len(involved) > 1)
 
 
 def _causes(audit: Audit, status: Status) -> Iterator[str | None]:
@@ -124,13 +124,13 @@ def _causes(audit: Audit, status: Status) -> Iterator[str | None]:
     if outcome.ray is not None:
         ray = np.abs(form.to_caller(outcome.ray)) * constraints.A.norms()
         involved = np.argsort(-ray, kind="stable")[: np.count_nonzero(ray)]
-        these = "These cannot hold in it" if outcome.headline else "These contradict each other"
+        these = "These cannot all hold" if outcome.headline else "These contradict each other"
         yield f"{these}: {constraints.statement.describe_conflict(involved)}."
         if not form.floor.is_zero and form.needs_floor(outcome.ray):
             yield FLOOR_TAKES_PART
         yield confidence_hint(involved)
         if form.presolved.null_vectors:
-            yield "Others force a null vector on X, and may have a part in it."
+            yield "Other constraints force a zero variance, and may contribute."
         return
     if outcome.status is Status.CONVERGED:
         yield audit.failure
@@ -143,6 +143,6 @@ def _causes(audit: Audit, status: Status) -> Iterator[str | None]:
         weighted = "" if audit.call.options.weighting is None else ", once weighted,"
         yield (
             f"The variances{weighted} have a spread of {form.problem.spread:.0e}, so rounding "
-            f"in the largest drowns the smallest. Pass weights=1/variances to measure each "
+            f"errors in the largest exceed the smallest. Pass weights=1/variances to measure each "
             "variable in its own units."
         )

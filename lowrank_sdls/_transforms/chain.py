@@ -36,7 +36,7 @@ def nearest(call: Call) -> Answer:
 
 def _in_standard_form(call: Call) -> Answer:
     """It raises `Halt` if the run is cut short before it has an iterate."""
-    why = "The time went on counting negative eigenvalues and preparing the first step."
+    why = "The time was spent counting negative eigenvalues and preparing the first step."
     try:
         # keep_pattern promises a valid X, however soon the time runs out.
         with call.monitor.finishing() if call.options.form.is_pattern else nullcontext():

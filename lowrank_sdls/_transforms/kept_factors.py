@@ -68,7 +68,10 @@ def _require_room(constraints: ConstraintSet, floor: Operator) -> None:
     excess = (least - constraints.box.hard.clip(least)) * constraints.A.signs()
     if (beyond := np.flatnonzero(excess > constraints.noise)).size:
         given = least[beyond[0]] + constraints.offset[beyond[0]]
-        why = f"keep_pattern keeps G's factors, and with any floor they give the first {given:g}."
+        why = (
+            "keep_pattern keeps G's factors, and with the floor they alone give the first "
+            f"{given:g}."
+        )
         raise Contradiction(beyond, why)
 
 

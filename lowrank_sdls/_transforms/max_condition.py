@@ -45,7 +45,7 @@ def with_max_condition(call: Call, inner: Solve) -> Answer:
     try:
         return _search(call, inner)
     except Halt as halt:
-        why = halt.why or "The time went on finding the floor for max_condition."
+        why = halt.why or "The time was spent finding the floor for max_condition."
         raise Halt(halt.status, why) from None
 
 

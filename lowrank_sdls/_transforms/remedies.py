@@ -113,7 +113,7 @@ def _at_the_smallest_scale(form: StandardForm, inner: Try) -> Attempt:
         again = inner(fine.started_from(latest.audit.y, warm))
         needs_dense = again.status is not Status.CONVERGED and again.audit.draft.array is None
         if needs_dense and not options.has_own_engine and fine.task.dense_can_take_over:
-            why = "rounding spoilt a cheaper route's answer"
+            why = "a cheaper route's answer had too much rounding error"
             again = inner(fine.with_task(engines=(DenseEngine(),), fallback_reason=why))
         if again.status is Status.CONVERGED:
             return again

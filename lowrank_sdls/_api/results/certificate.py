@@ -17,9 +17,17 @@ class Certificate:
     objective : float
         ½ distance².
     dual_bound : float
-        No matrix of the form asked for that meets the constraints has a smaller objective.
+        No matrix of the form asked for that meets the constraints has a smaller objective. On
+        the polynomial route, this and the objective are estimates, and `evidence` gives the error.
     violation : float
         The worst constraint violation, measured on X itself, relative to that bound's size.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> result = sdls.nearest_psd([[1.0, 3.0], [3.0, 1.0]])
+    >>> result.certificate.psd, round(result.certificate.objective, 6)
+    ('proved', 2.0)
     """
 
     psd: str

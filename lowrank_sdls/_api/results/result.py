@@ -20,16 +20,41 @@ from .storage import record as storage
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve ended without `success`."""
+    """A solve ended without `success`.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always")
+    ...     result = sdls.solve([[1.0]], [sdls.Trace(upper=1), sdls.Diagonal(lower=2)])
+    >>> caught[0].category.__name__
+    'ConvergenceWarning'
+    """
 
 
 class InputWarning(UserWarning):
-    """The input looks misread, or the call would lose a part of it."""
+    """The input looks misread, or the call would lose a part of it.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> import warnings
+    >>> triangle = [[1.0, 0.0, 0.0], [0.5, 1.0, 0.0], [0.2, 0.4, 1.0]]
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always")
+    ...     result = sdls.nearest_psd(triangle, asymmetry="keep")
+    >>> caught[0].category.__name__
+    'InputWarning'
+    """
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The outcome of a solve.
+
+    It is frozen. If G can be pickled then so can this, for another process of the same release.
 
     Attributes
     ----------
@@ -55,6 +80,13 @@ class Result:
         exists: for a variance held at zero, or a singular fixed block.
     history : tuple of Step
     certificate : Certificate
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> result = sdls.nearest_psd([[1.0, 3.0], [3.0, 1.0]])
+    >>> result.success, result.route, round(result.distance, 6)
+    (True, 'dense', 2.0)
     """
 
     X: AdjustedMatrix
@@ -149,6 +181,16 @@ def load(path: str | os.PathLike[str], G: Any = None) -> Result:
     ------
     ValueError
         If the file is truncated, damaged, of another kind, or from a newer release.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> import tempfile
+    >>> result = sdls.nearest_psd([[1.0, 3.0], [3.0, 1.0]])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result.save(f"{folder}/result.npz")
+    ...     sdls.load(f"{folder}/result.npz").distance == result.distance
+    True
     """
     result = Result(**storage.read(path, G))
     with suppress(TypeError, ValueError):  # a G that does not fit is only of no use

@@ -17,6 +17,14 @@ class Bisection(OneConstraint):
     mean : {"geometric", "arithmetic"}
         Where to cut the bracket. The root usually lies near its lower end, which favours the
         geometric mean. That falls back to the arithmetic one while the lower end is not positive.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> G = [[2.0, 1.0], [1.0, 2.0]]
+    >>> view = sdls.Variance([1.0, 1.0], equal=4)
+    >>> round(sdls.solve(G, view, method=sdls.Bisection(mean="arithmetic")).distance, 4)
+    1.0
     """
 
     mean: Literal["geometric", "arithmetic"] = "geometric"

@@ -19,6 +19,14 @@ class GuardedNewton(OneConstraint):
         bisection. The root ends up next to an end of the bracket, where the guard would hold
         convergence to a linear rate. So it is waived for a step inside the bracket, as long as
         the step before cut the residual by this same factor.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> G = [[2.0, 1.0], [1.0, 2.0]]
+    >>> view = sdls.Variance([1.0, 1.0], equal=4)
+    >>> round(sdls.solve(G, view, method=sdls.GuardedNewton(guard=0.5)).distance, 4)
+    1.0
     """
 
     guard: float = 0.9

@@ -31,6 +31,14 @@ class ProjectedGradient(MethodOn[Dual]):
         search. "safe" is 1/L, and "diminishing" is 4 / (1 + k/100) / L at iteration k. A number
         is a constant step, which converges if it is below 2/L. A callable maps k = 0, 1, … to
         the step.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> G = [[2.0, 1.0], [1.0, 2.0]]
+    >>> view = sdls.Variance([1.0, 1.0], equal=4)
+    >>> round(sdls.solve(G, view, method=sdls.ProjectedGradient(step="safe")).distance, 4)
+    1.0
     """
 
     step: Literal["spectral", "safe", "diminishing"] | float | Callable[[int], float] = "spectral"

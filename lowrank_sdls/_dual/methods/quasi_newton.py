@@ -27,6 +27,14 @@ class QuasiNewton(MethodOn[Dual]):
     ----------
     memory : int
         How many recent steps shape the curvature estimate.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> G = [[2.0, 1.0], [1.0, 2.0]]
+    >>> view = sdls.Variance([1.0, 1.0], equal=4)
+    >>> round(sdls.solve(G, view, method=sdls.QuasiNewton(memory=5)).distance, 4)
+    1.0
     """
 
     memory: int = 30

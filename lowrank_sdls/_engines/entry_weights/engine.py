@@ -27,7 +27,7 @@ class EntryWeightsEngine(Engine):
             return None
         reason = "entry_weights is set"
         if task.options.eigensolver not in ("auto", "dense"):
-            reason += ", for which no eigensolver is needed but LAPACK's"
+            reason += ", which always uses LAPACK's eigensolver"
         memory = max(WEIGHTED_BYTES * task.problem.G.n**2, task.dense_memory)
         plan = Plan(self.name, reason, memory, partial(_solve, task), is_settled=True)
         return task.within_memory(plan)

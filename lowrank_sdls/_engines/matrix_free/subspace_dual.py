@@ -184,7 +184,7 @@ class SubspaceDual(Dual):
         self.eigensolver.run.resume()
         if self.add(verdict.directions) or may_be_psd != self.check.may_be_psd:  # they were G's
             return None
-        return Evidence("unverified", "X has a negative direction that rounding will not resolve")
+        return Evidence("unverified", "X has a negative direction that is lost in rounding")
 
     def _is_unsettled(self, point: PartialPoint) -> bool:
         """Whether one more sweep may find what would otherwise take a long probe to find."""

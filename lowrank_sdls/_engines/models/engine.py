@@ -102,8 +102,8 @@ def explained(task: Task, outcome: Outcome, free: Outcome | None, richer: str) -
     note = f"Try {richer}, or leave out {name.keyword}."
     if free is not None and free.status is Status.CONVERGED:
         note = f"Some PSD matrix meets them. {note}"
-    headline = f"No X with {name} meets the constraints: the form is too poor for them."
+    headline = f"No X with {name} meets the constraints: that form is too restrictive."
     if outcome.ray is None:
         headline = f"No X with {name} was found that meets the constraints."
-        headline += " The form may be too poor for them."
+        headline += " That form may be too restrictive."
     return replace(outcome, headline=headline, note=note)

@@ -31,14 +31,34 @@ _CANCELLED = 1e-3  # so that one variable's terms cost the others three digits a
 
 
 class AdjustedMatrix(StructuredMatrix):
-    """X = base + factors @ diag(factor_weights) @ factors.T.
+    """The answer X, as a SciPy `LinearOperator` that keeps G's structure.
 
-    `base` is G, with whatever constraints on entries, a trace or a floor added to it. Some
-    weights are usually negative: X is PSD as a whole, not term by term. After `keep_loadings`,
-    `factors` or `rank`, X is a model of its own, which `base` holds whole. So it does a polynomial.
+    X = base + factors @ diag(factor_weights) @ factors.T. The base is G, plus whatever a floor or
+    constraints on entries have added. Some weights are usually negative: X is PSD as a whole, and
+    not term by term. If X is a model or a polynomial, the base is all of it.
 
-    The correction may be held implicitly, in the memory of G's own factors. `factors`,
-    `to_factor_model`, `logdet`, `root` and repeated solves then write it out, once.
+    Notes
+    -----
+    `X @ w` and `w @ X` match a pandas argument by label, and answer in kind. Multiples and sums
+    keep the structure, and so can serve as G or as a floor. `X * A` for an n×n array is a
+    `TypeError`, as it reads as an entrywise product. So that a Series can stand on the left,
+    pandas' `@` is made to defer to X.
+
+    `solve`, `logdet` and `root` are exact for diagonal plus low rank, for a dense X, for an
+    operator up to n = 1,500, and for sparse or Dask data up to n = 10,000. They are exact for
+    sparse plus low rank if the sparse part's Cholesky factor fits in memory, and has no column of
+    more than 4,000 entries. Otherwise they iterate, as each one says.
+
+    After a factor model with many negative eigenvalues, the correction is held implicitly, in the
+    memory of G's own factors. `factors`, `to_factor_model`, `logdet`, `root` and repeated solves
+    then write it out, once.
+
+    Examples
+    --------
+    >>> import lowrank_sdls as sdls
+    >>> X = sdls.nearest_psd([[1.0, 3.0], [3.0, 1.0]], floor=1.0).X
+    >>> (X @ [1.0, 1.0]).round(6), X.solve([1.0, -1.0]).round(6)
+    (array([4., 4.]), array([ 1., -1.]))
     """
 
     def __init__(

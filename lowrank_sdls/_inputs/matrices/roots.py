@@ -26,7 +26,7 @@ from .labelled import LabelledOperator
 
 SINGULAR = (
     "The matrix is singular, as a nearest PSD matrix usually is. To get one that can be inverted, "
-    "solve with max_condition or a higher floor (floor=1e-4 times a typical variance, say)."
+    "solve with a higher floor, such as the variance of the data's noise, or max_condition."
 )
 NOT_PSD = "The matrix is not positive semidefinite, so it has no root. Repair it with nearest_psd."
 PSD_SLACK = 1e-4  # of the average eigenvalue: what a solve at a loose rtol may leave

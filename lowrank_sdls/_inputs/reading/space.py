@@ -274,7 +274,9 @@ class Space:
                 f"column{hint}"
             )
         m, blocks = source.shape[1], [sp.csc_array((self.n, 0))]
-        remedy = "Use fewer. Constraints on single entries are cheaper as Diagonal or Entries."
+        remedy = (
+            "Use fewer vectors. Constraints on single entries are cheaper as Diagonal or Entries."
+        )
         require(40.0 * m**2, current_limit(), f"Working with the {m:,} vectors of {name}", remedy)
         for part in chunks(m, self.n, spare_entries()):
             units = np.eye(m, part.stop - part.start, -part.start)

@@ -100,7 +100,7 @@ class Audit:
         share = max(self.call.options.rtol / 10, 1e3 * EPS)
         allowed = share * sizes
         if draft.is_implicit and share < _IMPLICIT_ROUNDING and not self._sums_agree(share):
-            return "In implicit form, rounding exceeds the tolerance."
+            return "The rounding errors in X's compact form exceed the tolerance."
         if draft.array is not None or self._rounding_of_w < np.min(
             allowed * self.call.options.least_weights
         ):

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from ..._dual.constraints import Box, Terms
 from ..._support.types import Array, Matrix
 
-FLOOR_TAKES_PART = "The floor takes part in this, so a lower one may make room."
+FLOOR_TAKES_PART = "The floor contributes to this, so a lower one may help."
 
 
 class Implied(NamedTuple):

@@ -136,7 +136,7 @@ def _merge(found: Presolved, which: Array, keys: Array, scale: Array, rtol: floa
     (lower, upper), sizes, sources = bounds[tightest], sizes[tightest], sources[tightest]
     if (clash := np.flatnonzero(lower - upper > rtol * sizes.min(axis=0))).size:
         involved = np.append(np.unique(sources[:, clash[0]]), np.flatnonzero(found.unbounded))
-        tied = ", as the last ones tie their variables" * bool(found.null_vectors)
+        tied = ", as the last ones make some variables move together" * bool(found.null_vectors)
         raise Contradiction(involved, f"They give one value conflicting bounds{tied}.")
     crossed = lower > upper - 64 * EPS * sizes.min(axis=0)
     lower[crossed] = upper[crossed] = (lower[crossed] + upper[crossed]) / 2
