@@ -14,6 +14,7 @@ from pathlib import Path
 import pytest
 
 import lowrank_sdls as sdls
+from docs import pages
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = Path(sdls.__file__).parent
@@ -40,24 +41,36 @@ def test_pipeline_on_a_real_model(reference, monkeypatch, capsys):
     assert "Public Utilities" in run_example("risk_pipeline.py", [model], monkeypatch, capsys)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/guide.md"])
-def test_code_in_the_manual_runs(page, monkeypatch, tmp_path):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec("\n".join(blocks), names)
-    assert names["result"].success
+QUICK_PAGES = "README.md", "tutorial.md", "code.md"
+
+
+@pytest.mark.filterwarnings("ignore:No positive semidefinite")  # the tutorial shows a failure
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name not in QUICK_PAGES))
+        for page in pages.PAGES
+    ],
+)
+def test_code_in_the_manual_prints_what_it_shows(page):
+    assert pages.differences(page) == []
+
+
+def test_a_page_that_shows_other_output_is_noticed():
+    assert pages.agrees("True 1,000 0.501", "True  1,001 0.5")
+    assert not pages.agrees("True 0.5", "False 0.5") and not pages.agrees("True 0.5", "True 0.6")
 
 
 def test_docstring_examples():
     modules = {getattr(sdls, name).__module__ for name in sdls.__all__}
-    results = [doctest.testmod(importlib.import_module(module)) for module in modules]
-    assert sum(r.failed for r in results) == 0 and sum(r.attempted for r in results) > 10
+    modules.add(sdls.AdjustedMatrix.transform.__module__)
+    assert [name for name in modules if doctest.testmod(importlib.import_module(name)).failed] == []
 
 
-def test_every_public_name_is_in_the_reference():
-    text = (ROOT / "docs/api.md").read_text("utf-8")
-    assert [name for name in sdls.__all__ if f"`{name}" not in text] == []
+def test_every_public_name_has_an_example_and_is_in_the_reference():
+    text = (ROOT / "docs/reference.md").read_text("utf-8")
+    assert [name for name in sdls.__all__ if not re.search(rf":: {name}\b", text)] == []
+    assert [name for name in sdls.__all__ if ">>>" not in getattr(sdls, name).__doc__] == []
 
 
 def test_the_map_lists_every_package():
