@@ -116,7 +116,7 @@ Solve: TypeAlias = Callable[[Call], Answer]
 
 def confidence_hint(involved: Array) -> str:
     """For constraints that contradict each other."""
-    return "To relax a constraint, give it a confidence such as 0.5." * (len(involved) > 1)
+    return "To relax a constraint, give it confidence=0.5, for example." * (len(involved) > 1)
 
 
 def _causes(audit: Audit, status: Status) -> Iterator[str | None]:

@@ -189,7 +189,7 @@ def test_the_time_limit_reaches_a_loop_without_products(monkeypatch):
         return solve_system(*arguments)
 
     monkeypatch.setattr(model, "_solve", slow)
-    with pytest.warns(sdls.ConvergenceWarning, match="Raise time_limit. The time went on"):
+    with pytest.warns(sdls.ConvergenceWarning, match="Raise time_limit. The time was spent"):
         result = sdls.solve(*sparse_problem(1000, 60), time_limit=1e6)
     assert result.status.name == "TIME_LIMIT" and len(late) <= 3
 

@@ -240,5 +240,5 @@ def test_project_conic_agrees_with_cvxpy(form):
 
 
 def test_project_conic_reports_a_plane_that_misses():
-    with pytest.warns(sdls.ConvergenceWarning, match="miss the cone"):
+    with pytest.warns(sdls.ConvergenceWarning, match="no point of the cone"):
         assert not sdls.project_conic([1.0, 2.0], lambda x: x.clip(0), [[1, 1]], [-1]).success
