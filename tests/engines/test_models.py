@@ -181,7 +181,7 @@ def test_a_small_change_beside_a_large_market():
 
 
 @pytest.mark.slow
-def test_a_form_that_is_too_poor_is_told_from_a_contradiction():
+def test_a_form_that_is_too_restrictive_is_told_from_a_contradiction():
     G, eye = sdls.FactorModel(np.ones((4, 1)), 1.0), np.eye(4)
     opposed = sdls.Covariance(eye[:, :3], eye[:, [1, 2, 0]], equal=-0.4)
     for form, status, richer in (
@@ -189,7 +189,7 @@ def test_a_form_that_is_too_poor_is_told_from_a_contradiction():
         ({"factors": 1}, "STALLED", "factors=4"),
         ({"rank": 1}, "STALLED", "rank=4"),
     ):
-        with pytest.warns(sdls.ConvergenceWarning, match=f"too poor.*Some PSD matrix.*{richer}"):
+        with pytest.warns(sdls.ConvergenceWarning, match=f"restrictive.*Some PSD matrix.*{richer}"):
             result = sdls.solve(G, opposed, **form)
         assert result.status.name == status and np.linalg.eigvalsh(result.X.toarray())[0] > -1e-12
         key, count = richer.split("=")
