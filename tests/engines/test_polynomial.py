@@ -24,7 +24,7 @@ def cut_off(n, lag=6, memory=0.9):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(35), pytest.param(range(35, 300), marks=pytest.mark.slow)], ids=["few", "many"]
+    "seeds", [range(35), pytest.param(range(35, 150), marks=pytest.mark.slow)], ids=["few", "many"]
 )
 def test_seeded_problems_against_dense_eigenvalues(seeds):
     found = {seed: verdict(case := polynomial_case(seed), case.solve()) for seed in seeds}

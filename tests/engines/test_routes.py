@@ -163,7 +163,7 @@ def test_hopeless_problems_are_refused_with_a_way_out():
     n = 10**6
     tridiagonal = sp.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
     with pytest.raises(sdls.ProblemTooLargeError, match=r"About 3\d\d,\d+ of.*keep_pattern"):
-        sdls.nearest_psd(tridiagonal)
+        sdls.nearest_correlation(tridiagonal)
 
 
 @pytest.mark.slow
@@ -174,7 +174,8 @@ def test_diagnose():
     assert found.negative_eigenvalues == pytest.approx(np.sum(values < 0), rel=0.15)
     assert (found.n, found.route, found.exact) == (1500, "dense", False)
     assert "sparse" in repr(found) and found.memory > 8 * 1500**2
-    refused = sdls.diagnose(G, max_memory=1e7)
+    assert sdls.diagnose(G, max_memory=1e7).route == "polynomial"
+    refused = sdls.diagnose(G, sdls.Diagonal(equal=1), max_memory=1e7)
     assert refused.route is None and "keep_pattern" in refused.reason
     assert sdls.diagnose(G, max_memory=2e7, keep_pattern=True).route == "pattern"
 

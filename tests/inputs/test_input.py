@@ -213,10 +213,11 @@ def test_too_large_is_refused_before_allocating():
     n = 200_000
     model = sdls.FactorModel(np.ones((n, 1)), np.linspace(1, 2, n))
     band = sp.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
+    operator = sp.linalg.aslinearoperator(band)
     attempts = [
         lambda: sdls.nearest_psd(model, max_memory=1e9).X.toarray(),
         lambda: sdls.nearest_psd(model, method="newton", max_memory=1e9),
-        lambda: sdls.nearest_psd(sp.linalg.aslinearoperator(band), max_memory=1e9),
+        lambda: sdls.nearest_psd(operator, method="subspace", max_memory=1e9),
         lambda: sdls.nearest_psd(model, entry_weights=sp.eye_array(n), max_memory=1e9),
     ]
     tracemalloc.start()
