@@ -57,9 +57,10 @@ def solve(
         PSD G under low-rank constraints: a shock then spreads through the betas. An infinite weight
         on a zero variance counts as the median weight.
     entry_weights : matrix, optional
-        H ≥ 0, for the norm ‖H ∘ (X − G)‖_F. Without `keep_pattern`, this is a dense computation.
+        H ≥ 0, for the norm ‖H ∘ (X − G)‖_F. Without a form for X, this is a dense computation.
         A vector of `weights` multiplies H by √(w_i w_j).
-        G may be NaN where H is zero, and is then completed to the greatest determinant.
+        G may be NaN where H is zero, and is then completed to the greatest determinant, or by the
+        model that `factors` or `rank` fits.
     keep_pattern : bool
         For a sparse G: entries off the diagonal that are zero stay zero. For a `FactorModel`
         with a sparse part: the factors stay, and that part keeps its pattern and is made PSD.

@@ -54,11 +54,6 @@ def cautions(call: Call) -> Iterator[str]:
 def pattern_objection(given: InputMatrix, options: Options) -> str | None:
     """Why `keep_pattern` does not apply, if it does not."""
     sparse, factors = given.sparse_and_rest
-    if given.missing is not None:
-        return (
-            f"G has NaN at [{given.space.first_entry(given.missing)}], and {options.form} fills in "
-            "no missing entries. Put a number there, or leave that option out."
-        )
     if not sparse or not all(term.is_factored or term.is_data for term in factors):
         return (
             "keep_pattern needs a sparse G, or factors plus a sparse part; pass "
@@ -145,10 +140,10 @@ def _require_held_variances(constraints: ConstraintSet, H: Matrix) -> None:
 
 def _model_objection(given: InputMatrix, options: Options) -> str | None:
     has_specific = options.form.keyword != "rank"
-    if options.entry_weights is not None:
+    if options.entry_weights is not None and options.form.keyword == "keep_loadings":
         return (
-            "does not take entry_weights: its method works with products of G, and this norm needs "
-            "each entry. It takes a vector as weights."
+            "does not take entry_weights, under which the distance would no longer reduce to one "
+            "between factor covariances. It takes a vector as weights, and factors=k takes both."
         )
     if has_specific and options.weighting is not None and not sp.issparse(options.weighting.root):
         return (

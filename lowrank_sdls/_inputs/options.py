@@ -44,6 +44,11 @@ class Form(NamedTuple):
     def is_model(self) -> bool:
         return self.keyword in ("keep_loadings", "factors", "rank")
 
+    @property
+    def fills_gaps(self) -> bool:
+        """Whether X has a value of its own to give where G has none."""
+        return not self.keyword or self.columns > 0
+
     def __str__(self) -> str:
         return f"{self.keyword}={self.columns or True}"
 
@@ -125,7 +130,7 @@ def read_options(
                 "entries, so that none has a weight of its own."
             )
         H = H if weighting is None else Sparse(H).congruent(weighting.root).tosparse()
-        weighting, entry_weights = _equilibrated(H)
+        weighting, entry_weights = _equilibrated(H, 1 if form.columns else _WORTH_EQUILIBRATING)
     return Options(
         method=read_method(named["method"], methods),
         asks_polynomial=named["method"] == "polynomial",
@@ -153,7 +158,7 @@ def read_memory(named: Mapping[str, Any]) -> float:
 
 def check_gaps(named: Mapping[str, Any], n: int) -> None:
     """Refuse missing entries that cannot be filled in, before G is made dense for that."""
-    if (form := _read_form(named, n)).keyword:
+    if not (form := _read_form(named, n)).fills_gaps:
         raise ValueError(
             f"G has NaN, and {form} fills in no missing entries. Put zeros there, or leave out "
             f"{form.keyword}."
@@ -269,7 +274,7 @@ def read_entry_weights(value: Any, space: Space, memory: float, stays_sparse: bo
     if not stays_sparse:
         remedy = (
             "A vector passed as weights keeps G's structure. For a sparse G, keep_pattern=True "
-            "takes entry_weights at any size."
+            "takes entry_weights at any size, and so does factors=k."
         )
         require(WEIGHTED_BYTES * space.n**2, memory, f"entry_weights at n = {space.n:,}", remedy)
     given = read_symmetric(value, "entry_weights", space)[0]
@@ -284,8 +289,8 @@ def read_entry_weights(value: Any, space: Space, memory: float, stays_sparse: bo
     return H
 
 
-def _equilibrated(H: Matrix) -> tuple[Weighting | None, Matrix]:
-    """H_ij as √(w_i w_j) Ĥ_ij with Ĥ near one, if H mostly makes up for the variables' units.
+def _equilibrated(H: Matrix, least_spread: float) -> tuple[Weighting | None, Matrix]:
+    """H_ij as √(w_i w_j) Ĥ_ij with Ĥ near one, if the √w have at least this spread.
 
     Weights on variables are a change of variable and cost nothing, whereas the iteration for
     entry weights slows down with their spread. log w is fitted to log H by least squares.
@@ -299,6 +304,6 @@ def _equilibrated(H: Matrix) -> tuple[Weighting | None, Matrix]:
         halves += (sums - counts * halves - known @ halves) / (2 * np.maximum(counts, 1))
     halves[counts == 0] = np.median(halves[counts > 0]) if counts.any() else 0.0
     root = np.exp(halves)
-    if root.max() < _WORTH_EQUILIBRATING * root.min():
+    if root.max() < least_spread * root.min():
         return None, H
     return Weighting.diagonal(root**2), Sparse(H).congruent(sp.diags_array(1 / root)).tosparse()

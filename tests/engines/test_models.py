@@ -215,7 +215,6 @@ def test_a_run_that_is_cut_short_says_so(form, limit):
     ("options", "cause"),
     [
         ({"keep_pattern": True}, "each name a form"),
-        ({"entry_weights": np.ones((9, 9))}, "does not take entry_weights"),
         ({"floor": -0.1}, "not negative"),
         ({"method": "newton"}, "method of its own"),
         ({"eigensolver": "lanczos"}, "no eigensolver"),

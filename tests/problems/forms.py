@@ -51,6 +51,12 @@ def random_model(rng, n, kind, deviations):
     ), L
 
 
+def random_entry_weights(rng, n):
+    """In any unit, perhaps with gaps, and with a diagonal that counts for nothing or for much."""
+    H = np.triu(rng.uniform(0.3, 1, (n, n)) * (rng.random((n, n)) >= rng.choice([0, 0.2])), 1)
+    return (H + H.T + rng.choice([0, 1, 1, 10]) * np.eye(n)) * rng.choice([1e-4, 1, 1e3])
+
+
 def form_case(seed, *, keyword=None, n=None, loadings=None, twist=None, kinds=None, plain=False):
     """Whatever is not given is drawn. `plain` leaves out units, floors, weights and warm starts."""
     rng = np.random.default_rng([seed, 5])
@@ -96,6 +102,8 @@ def form_case(seed, *, keyword=None, n=None, loadings=None, twist=None, kinds=No
         units = np.outer(deviations, deviations)
         twin |= {"floor": 0.05 * low * units} if seed % 16 < 13 else {}
         twin |= {"weights": weights / units} if seed % 16 > 1 and not orders else {}
+    if keyword != "keep_loadings" and not plain and seed % 8 in (2, 6):
+        twin["entry_weights"] = random_entry_weights(np.random.default_rng(seed), n)
     options, twin = options | twin, Twin(G, np.empty((0, n, n)), [], [], **twin)
     hidden = twin.floor + Y @ Y.T + np.diag(specific)
     constraints, rows = [], [(twin.A, twin.lower, twin.upper)]
@@ -161,6 +169,7 @@ class FormCase(Case):
         natural = np.einsum("kij,i,j->k", np.abs(twin.A), scale, scale)
         allowed = 1e-6 * np.where(nearest == 0, natural, np.abs(nearest)) + 200 * EPS * natural
         objective, size = twin.objective(X), np.linalg.norm(twin.root @ twin.G @ twin.root)
+        size *= 1 if twin.entry_weights is None else twin.entry_weights.max()
         slack = 1e-6 * objective + 1e-14 * size**2
         checks = {
             "X is not the model": np.abs(
@@ -196,15 +205,18 @@ class FormCase(Case):
         if not np.isfinite(y).all():
             return 0.0
         inverse, X = np.linalg.inv(twin.root), result.X.toarray()
+        S = np.ones(X.shape) if twin.entry_weights is None else twin.entry_weights**2
+        typical = np.median(S[S > 0]) if S.any() else 1.0
         N = (
-            twin.root @ (X - twin.G) @ twin.root
+            S * (twin.root @ (X - twin.G) @ twin.root)
             + inverse @ np.einsum("k,kij->ij", y, twin.A) @ inverse
         )
         Y, mu = twin.root @ Y, np.diag(N) * (d <= 1e-12 * twin.sizes(X))
         squares, turn = np.linalg.eigh(Y.T @ Y)
-        curvature = squares.clip(0) + np.linalg.norm(N, 2) + 1e-300
+        curvature = typical * squares.clip(0) + np.linalg.norm(N, 2) + 1e-300
         gain = np.sum((N @ Y @ turn) ** 2 / curvature)
-        return gain + ("factors" in self.options) * np.sum((np.diag(N) - mu.clip(0)) ** 2) / 2
+        of_specific = np.sum((np.diag(N) - mu.clip(0)) ** 2 / np.maximum(S.diagonal(), typical))
+        return gain + ("factors" in self.options) * of_specific / 2
 
 
 def nearest_with_loadings(twin, L):

@@ -18,6 +18,8 @@ from ..._support.types import Array
 from ..task import Engine, Plan, Task
 from .completion import by_regression, completed
 
+_SECONDS_PER_ENTRY = 1e-4  # dense weights took a quarter of this up to n = 400, and zeros take more
+
 
 class EntryWeightsEngine(Engine):
     name = "entry-weights"
@@ -29,7 +31,8 @@ class EntryWeightsEngine(Engine):
         if task.options.eigensolver not in ("auto", "dense"):
             reason += ", which always uses LAPACK's eigensolver"
         memory = max(WEIGHTED_BYTES * task.problem.G.n**2, task.dense_memory)
-        plan = Plan(self.name, reason, memory, partial(_solve, task), is_settled=True)
+        seconds = _SECONDS_PER_ENTRY * task.problem.G.n**2
+        plan = Plan(self.name, reason, memory, partial(_solve, task), seconds, is_settled=True)
         return task.within_memory(plan)
 
 

@@ -55,6 +55,7 @@ class ModelAudit(Audit):
     @property
     def bound(self) -> float:
         """Lowering X by the floor's margin moves it by that margin's norm at most."""
-        margin, weighting = Diag(self.form.floor.margin), self.call.options.weighting
+        H, weighting = self.call.options.entry_weights, self.call.options.weighting
+        margin = Diag(self.form.floor.margin * (1.0 if H is None else H.diagonal()))
         shift = frobenius(margin if weighting is None else margin.congruent(weighting.root), 1e-3)
         return float(max(np.sqrt(2 * self._engine_bound) - shift, 0.0) ** 2 / 2)

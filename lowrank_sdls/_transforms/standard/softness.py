@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from ..._dual.constraints import ConstraintMap
 from ..._engines.models.engine import standardized
 from ..._engines.models.factors.start import leading_eigenpairs
+from ..._engines.models.factors.target import TIE_BREAK
 from ..._engines.pattern.couplings import Couplings
 from ..._engines.pattern.pattern_program import entry_weights
 from ..._engines.pattern.triangle import Triangle
@@ -47,7 +48,9 @@ def _on_entries(A: ConstraintMap, task: Task) -> Array:
 
 def _on_factors(A: ConstraintMap, task: Task) -> Array:
     """X moves on the span Q of the loadings; off it too, if those are free; and on its diagonal."""
-    form, problem, found = task.options.form, task.problem, np.empty(A.m)
+    form, problem, (found, on_diagonal) = task.options.form, task.problem, np.empty((2, A.m))
+    H, has_specific = task.options.entry_weights, form.keyword != "rank"
+    h = 1.0 if H is None else np.maximum(H.diagonal() ** 2, TIE_BREAK)
     if form.columns:
         Q = leading_eigenpairs(problem.G, form.columns, problem.rng)[1]
     else:
@@ -58,7 +61,12 @@ def _on_factors(A: ConstraintMap, task: Task) -> Array:
         inside = Q.T @ (product := matrix.matmat(Q))
         across = (product - Q @ inside) * bool(form.columns)
         left = matrix.diagonal() - column_dots((Q @ inside + 2 * across).T, Q.T)
-        found[i] = (
-            np.sum(inside**2) + 2 * np.sum(across**2) + left @ left * (form.keyword != "rank")
-        )
+        found[i] = np.sum(inside**2) + 2 * np.sum(across**2)
+        on_diagonal[i] = left @ (left / h) * has_specific
+    if (
+        H is not None
+    ):  # a move of the factors spreads over many entries, and meets their mean weight
+        counted = H.power(2).sum() - H.diagonal() @ H.diagonal() * has_specific
+        found /= counted / A.n**2 or 1.0
+    found += on_diagonal
     return np.where(found > _FIXED, found, 1.0)

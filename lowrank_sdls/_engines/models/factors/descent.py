@@ -6,6 +6,7 @@ from scipy.linalg import solve_triangular
 from ...._dual.methods.line_search import backtrack
 from ...._support.types import TINY, Array
 from .lagrangian import FitPoint, Lagrangian
+from .target import Target
 
 # Tuned for the least time on the problems in benchmarks/. None affects a promise.
 MEMORY = 8
@@ -13,18 +14,23 @@ _DAMPING = 1.0  # times the root mean square eigenvalue of X − G
 
 
 class Scaling:
-    """The inverse of each row's own block of the Hessian: YᵀY + μ_i I + (2κ_i − 1) y_i y_iᵀ."""
+    """The inverse of each row's own block of the Hessian: r_i YᵀY + μ_i I + (2κ_i − r_i) y_i y_iᵀ.
 
-    def __init__(self, point: FitPoint, norm: float, emphasis: Array | float = 1.0) -> None:
+    r is the target's `row_weights`. They err on the low side, so that a fit does not end too soon.
+    """
+
+    def __init__(self, point: FitPoint, target: Target, emphasis: Array | float = 1.0) -> None:
         values, self._turn = point.spectrum
         misfit = np.sqrt(2 * max(point.objective, point.noise) / len(point.Y))
-        values = values + _DAMPING * misfit + 1e-12 * norm
-        self.inverse = self._turn / values @ self._turn.T
-        self._weights = 1 / (values + np.maximum(point.rows.mu, 0.0)[:, None])
+        damping, r = _DAMPING * misfit + 1e-12 * target.program.problem.norm, target.row_weights
+        self.inverse = self._turn / (r.mean() * values + damping) @ self._turn.T
+        self._weights = r[:, None] * values
+        self._weights += (damping + np.maximum(point.rows.mu, 0.0))[:, None]
+        np.reciprocal(self._weights, out=self._weights)
         turned = point.Y @ self._turn
         self._along = turned * self._weights
         leverages = np.einsum("ij,ij->i", turned, self._along)
-        extra = 2 * emphasis * point.rows.curvature - 1
+        extra = 2 * emphasis * point.rows.curvature - r
         self.leverages = leverages
         self._gains = extra / np.maximum(1 + extra * leverages, 0.3)
 
@@ -96,7 +102,7 @@ def _search(lagrangian: Lagrangian, point: FitPoint, direction: Array) -> FitPoi
     """It takes one product with G. Where the merit drowns in rounding, slopes stand in."""
     if not (rate := 2 * float(np.vdot(point.slope, direction))) < 0:
         return None
-    product = lagrangian.target.program.problem.G.matmat(direction)
+    product = lagrangian.target.G.matmat(direction)
 
     def trial(length: float) -> tuple[FitPoint, float, float]:
         Y = point.Y + length * direction

@@ -18,10 +18,11 @@ from ...task import Task
 from ..engine import SECONDS_BEFORE, ModelEngine, explained, start_of, without_form
 from ..model_program import ModelProgram, Start
 from .descent import MEMORY, Descent, Scaling
-from .lagrangian import FitPoint, Lagrangian, Target
+from .lagrangian import FitPoint, Lagrangian
 from .lower_bounds import Bounds
 from .restoration import Model, restored
 from .start import earlier_start, principal_start, signed
+from .target import Target, WeightedTarget
 
 _METHOD = "augmented-lagrangian"
 
@@ -33,6 +34,7 @@ _SETTLED = 0.1  # update the multipliers when the predicted gain is this share o
 _PENALTY_FACTORS = 10.0, 5.0  # of the penalties at first, on the rows and on the couplings
 _SLOW, _GROWTH = 0.5, 3.0  # a violation that shrinks more slowly makes its penalty grow
 _LARGEST_FACTOR = 1e9
+_PER_WEIGHT = 20  # numbers held for each entry that has a weight, as measured at n = 1,500
 
 
 class FactorsEngine(ModelEngine):
@@ -41,18 +43,20 @@ class FactorsEngine(ModelEngine):
     def _numbers(self, task: Task, program: ModelProgram) -> float:
         n = program.n
         sweep = 3 * min(spare_entries(), n**2) * task.problem.G.is_external  # for ‖G‖_F
-        return max((MEMORY + 20) * n * task.options.form.columns, sweep)
+        weights = 0 if (H := task.options.entry_weights) is None else _PER_WEIGHT * H.nnz
+        return max((MEMORY + 20) * n * task.options.form.columns, sweep) + weights
 
     def _fit(self, task: Task, program: ModelProgram, monitor: Monitor) -> Outcome:
         problem, asked, start = task.problem, task.options.form, start_of(task)
-        bound = max(problem.bound_without_cone(problem.start_without_cone), 0.0)
+        H = task.options.entry_weights
+        bound = max(problem.bound_without_cone(problem.start_without_cone), 0.0) * (H is None)
         if (free := without_form(task, SECONDS_BEFORE)) is not None:
             if free.ray is not None:
                 return Outcome.unsolved(problem, free.status, free.method, free.ray)
             bound = max(bound, free.bound + problem.box.penalty(free.y) - free.noise)
             if start.model is None and free.status is Status.CONVERGED:
                 start = Start(free.y)
-        target = Target.of(program, specific=asked.keyword == "factors")
+        target = Target.of(program, H, specific=asked.keyword == "factors")
         with own_threads():
             outcome = drive(_Fit(target, asked.columns, start, bound), monitor)
         is_unmet = bool(monitor.history) and monitor.history[-1].violation > problem.rtol
@@ -89,7 +93,7 @@ class _Fit(Iteration):
         self._update_multipliers()
 
     def _move_to(self, point: FitPoint) -> None:
-        self._point, self._scaling = point, Scaling(point, self._problem.norm)
+        self._point, self._scaling = point, Scaling(point, self._target)
         self._gain = float(np.vdot(point.slope, self._scaling(point.slope)))  # that a step offers
 
     def _update_multipliers(self) -> None:
@@ -136,9 +140,10 @@ class _Fit(Iteration):
         del self._descent, self._scaling, self._point  # the bounds need the memory
         y, count, bound = self._problem.box.admissible(model.y), model.Y.shape[1], self._bound
         objective, noise = model.objective
-        if self._accepted and target.pinned.all():
+        has_bounds = self._accepted and not isinstance(target, WeightedTarget)
+        if has_bounds and target.pinned.all():
             bound = max(bound, Bounds(target, y).by_rank(model.Y))
-        elif self._accepted:
+        elif has_bounds:
             bound = max(bound, Bounds(target, self._first_y).by_blocks(count))
         Y = signed(model.Y @ np.linalg.eigh(model.Y.T @ model.Y)[1][:, ::-1])  # the strongest first
         return Outcome(
@@ -146,7 +151,7 @@ class _Fit(Iteration):
             method=_METHOD,
             y=y,
             solution=self._program.solution(Factored(Y, np.eye(count)), model.x - model.p),
-            objective=max(objective, 0.0),
+            objective=max(objective - target.tie_break(model.x), 0.0),
             bound=bound - self._problem.box.penalty(y),
             noise=noise,
             evidence=BY_FORM,

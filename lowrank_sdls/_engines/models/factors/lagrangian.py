@@ -13,39 +13,14 @@ import scipy.sparse as sp
 
 from ...._dual.constraints import Terms
 from ...._dual.quadratic_model import Hessian, model_step
-from ...._operators.norms import frobenius, swept
 from ...._support.caching import cached_property
 from ...._support.linalg import cross
 from ...._support.types import EPS, Array
-from ..model_program import ModelProgram
+from .target import Target
 
 _MOST_INNER_STEPS = 30
 _EXACT = 1e8  # the penalty on a row without bounds, where x can follow p at no risk
 _NEGLIGIBLE = 1e-20  # of a variance
-
-
-@dataclass(frozen=True, eq=False)
-class Target:
-    """G as the fit needs it."""
-
-    program: ModelProgram
-    pinned: Array  # the rows whose d is zero
-    diagonal: Array
-    square: float  # ‖G‖²_F
-
-    @classmethod
-    def of(cls, program: ModelProgram, *, specific: bool) -> "Target":
-        G = program.problem.G
-        norm, diagonal = swept(G) if G.is_black_box else (frobenius(G, 1e-12), G.diagonal())
-        return cls(program, program.tight | (not specific), diagonal, norm**2)
-
-    def objective(
-        self, Y: Array, product: Array, gram: Array, p: Array, x: Array
-    ) -> tuple[float, float]:
-        """½‖X − G‖², given GY and YᵀY; and its rounding error."""
-        own, g = float(np.vdot(gram, gram)), self.diagonal
-        twice = own - 2 * np.vdot(product, Y) + self.square + (x - p) @ (x + p - 2 * g)
-        return float(twice / 2), 8 * EPS * (own + self.square + float(x @ x))
 
 
 class Rows(NamedTuple):
@@ -53,7 +28,7 @@ class Rows(NamedTuple):
 
     x: Array
     mu: Array
-    following: Array  # ∂x/∂w, for w the diagonal of G − A*(y)
+    following: Array  # ∂x/∂w
     curvature: Array  # ∂μ/∂p
 
     def is_on_the_piece_of(self, other: "Rows") -> bool:
@@ -65,10 +40,10 @@ class Rows(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class FitPoint:
     Y: Array
-    product: Array  # GY
+    product: Array  # of the target's G with Y
     gram: Array  # YᵀY
     p: Array
-    w: Array
+    w: Array  # hg less the diagonal of A*(y), so that a variance on its own would be w/h
     rows: Rows
     y: Array
     values: Array  # of the couplings, less what the soft ones give way
@@ -82,14 +57,13 @@ class FitPoint:
         values, vectors = np.linalg.eigh(self.gram)
         return np.maximum(values, 0.0), vectors
 
-    @property
-    def on_bounds(self) -> Array:
+    def on_bounds(self, h: Array) -> Array:
         """The multipliers of the bounds on x, with each μ that is in use refitted to its row."""
         rows, radial = self.rows, np.einsum("ij,ij->i", self.slope, self.Y)
         mu = rows.mu - np.divide(
             radial, self.p, out=np.zeros(radial.size), where=rows.curvature * self.p > 0
         )
-        return np.where(rows.following == 0, self.w - rows.x + mu, 0.0)
+        return np.where(rows.following == 0, self.w - h * rows.x + mu, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +79,7 @@ class Lagrangian:
         """With the μ that best hold the rows that start on a bound, and penalties so slight that
         a first point takes the multipliers as they are."""
         program, p = target.program, np.einsum("ij,ij->i", Y, Y)
-        slope = Y @ (Y.T @ Y) - program.problem.G.matmat(Y) + program.A.adjoint(y).matmat(Y)
+        slope = target.fitted(Y, Y.T @ Y)[0] - target.G.matmat(Y) + program.A.adjoint(y).matmat(Y)
         mu = p - target.diagonal + program.diagonals @ y
         mu -= np.einsum("ij,ij->i", slope, Y) / np.maximum(p, _NEGLIGIBLE * program.sizes)
         mu = np.where(target.pinned, mu, np.maximum(mu, 0.0) * (p >= 0.999 * program.rows.upper))
@@ -114,40 +88,42 @@ class Lagrangian:
 
     def at(self, Y: Array, product: Array | None = None, guess: Array | None = None) -> FitPoint:
         target, program = self.target, self.target.program
-        product = program.problem.G.matmat(Y) if product is None else product
+        product = target.G.matmat(Y) if product is None else product
         gram, p, a = Y.T @ Y, np.einsum("ij,ij->i", Y, Y), program.diagonals
         apart = program.A.measure_outer(Y) - p @ a
         y, rows, priced = self._multipliers(apart, p, self.y if guess is None else guess)
-        w = target.diagonal - a @ y
-        slope = Y @ gram
+        pushed, (slope, own) = a @ y, target.fitted(Y, gram)
+        w = target.h * target.diagonal - pushed
         slope -= product
-        slope += (rows.mu - p + w)[:, None] * Y
+        slope += (rows.mu - p + target.diagonal - pushed)[:, None] * Y
         for term in program.A.adjoint(y).terms() if y.any() else ():
             slope += term.matmat(Y)
-        objective, noise = target.objective(Y, product, gram, p, rows.x)
+        objective, noise = target.objective(Y, product, own, p, rows.x)
         noise += 8 * EPS * float(np.abs(y) @ (np.abs(apart) + p @ abs(a)))
         values = program.box.relaxed(y, apart + rows.x @ a)
         found = p, w, rows, y, values, program.off_null(slope)
         return FitPoint(Y, product, gram, *found, objective, objective + priced, noise)
 
     def _rows(self, p: Array, w: Array) -> Rows:
-        sigma, pinned = self.penalties, self.target.pinned
-        estimate = self.mu + sigma * (p - w)
-        mu = np.where(pinned | (estimate > 0), estimate / (1 + sigma), 0.0)
-        x = self.target.program.rows.clip(w + mu)
-        is_free = (x == w + mu) & ~self.target.program.rows.equality
+        sigma, pinned, h = self.penalties, self.target.pinned, self.target.h
+        estimate = self.mu + sigma * (p - w / h)
+        is_linked = pinned | (estimate > 0)
+        mu = np.where(is_linked, estimate * h / (h + sigma), 0.0)
+        unbounded = np.where(is_linked, (w + self.mu + sigma * p) / (h + sigma), w / h)
+        x = self.target.program.rows.clip(unbounded)
+        is_free = (x == unbounded) & ~self.target.program.rows.equality
         estimate = np.where(is_free, mu, self.mu + sigma * (p - x))
         is_linked = pinned | (estimate > 0)
-        following = is_free / (1 + sigma * is_linked)
-        return Rows(x, estimate * is_linked, following, is_linked * sigma / (1 + sigma * is_free))
+        following, curvature = is_free / (h + sigma * is_linked), sigma / (1 + sigma / h * is_free)
+        return Rows(x, estimate * is_linked, following, is_linked * curvature)
 
     def _multipliers(self, apart: Array, p: Array, y: Array) -> tuple[Array, Rows, float]:
         """Newton's method on a piecewise quadratic. Also returns what the pricing adds."""
-        program, g = self.target.program, self.target.diagonal
+        program, g, h = self.target.program, self.target.diagonal, self.target.h
         a, box = program.diagonals, program.box
 
         def priced(y: Array) -> tuple[Rows, Array, float]:
-            rows, pull = self._rows(p, g - a @ y), self.metric @ (y - self.y)
+            rows, pull = self._rows(p, h * g - a @ y), self.metric @ (y - self.y)
             values = apart + rows.x @ a
             added = (rows.mu - self.mu) @ ((rows.mu + self.mu) / self.penalties) / 2
             added += y @ (values - box.active(y)) - box.penalty(y) - (y - self.y) @ pull / 2
@@ -159,7 +135,8 @@ class Lagrangian:
             to = model_step(Hessian.explicit(curvature), box, y, slope, 0.0, 0.0)
             for halvings in range(20):
                 found = priced(to)
-                gain = found[2] - added + (found[0].x - rows.x) @ (found[0].x + rows.x - 2 * g) / 2
+                gain = found[2] - added
+                gain += h * (found[0].x - rows.x) @ (found[0].x + rows.x - 2 * g) / 2
                 is_same = found[0].is_on_the_piece_of(rows)
                 if (is_exact := is_same and not halvings) or is_same or gain >= 0:
                     break

@@ -12,7 +12,7 @@ from ...._support.limits import FORMABLE, SLOW_EIGENVALUES
 from ...._support.linalg import symmetrized
 from ...._support.orthonormal import orthonormalize
 from ...._support.types import EPS, Array
-from .lagrangian import Target
+from .target import Target
 
 _LANCZOS_STEPS, _CLEARANCE = 40, 0.02  # of the spectrum's width: a probe then takes 100 steps
 

@@ -13,7 +13,8 @@ from ...._support.caching import cached_property
 from ...._support.linalg import column_dots
 from ...._support.types import TINY, Array
 from .descent import Scaling
-from .lagrangian import FitPoint, Target
+from .lagrangian import FitPoint
+from .target import Target
 
 _MOST_STEPS, _FORCING = 6, 1e-3
 _EQUALITY_WEIGHT = 1e4  # of a bound on a row, relative to its weight in the descent
@@ -35,7 +36,7 @@ class Model:
         lengths, rows = np.einsum("ij,ij->i", Y, Y), target.program.rows
         x = np.maximum(rows.clip(x), 0.0)
         p = np.where(point.rows.curvature > 0, x, np.minimum(lengths, x))
-        y = target.program.joined(point.on_bounds, y)
+        y = target.program.joined(point.on_bounds(target.h), y)
         return cls(target, Y * np.sqrt(p / np.maximum(lengths, TINY))[:, None], p, x, y)
 
     @classmethod
@@ -57,8 +58,8 @@ class Model:
     @cached_property
     def objective(self) -> tuple[float, float]:
         """And its rounding error."""
-        Y, G = self.Y, self.target.program.problem.G
-        return self.target.objective(Y, G.matmat(Y), Y.T @ Y, self.p, self.x)
+        target, Y = self.target, self.Y
+        return target.objective(Y, target.G.matmat(Y), target.fitted(Y, Y.T @ Y)[1], self.p, self.x)
 
 
 def restored(target: Target, point: FitPoint, sensitivity: Array, goal: float) -> Model:
@@ -68,7 +69,7 @@ def restored(target: Target, point: FitPoint, sensitivity: Array, goal: float) -
     is_linked = rows.curvature > 0
     tracks = is_linked & (rows.following > 0)  # x is p there
     following = rows.following * ~is_linked
-    scaling = Scaling(point, program.problem.norm, np.where(tracks, 1.0, _EQUALITY_WEIGHT))
+    scaling = Scaling(point, target, np.where(tracks, 1.0, _EQUALITY_WEIGHT))
 
     def response(push: Array) -> tuple[Array, Array]:
         """The changes in Y, and in x where that is free."""
