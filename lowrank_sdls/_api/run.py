@@ -136,7 +136,7 @@ def _result_of(answer: Answer, call: Call) -> Result:
         history=tuple(call.monitor.history),
         certificate=Certificate(psd.level, psd.how, answer.objective, answer.bound, violation),
         _summary=replace(summary, _notes=summary._notes + answer.notes),
-        _warm_start=answer.warm_start,
+        _warm_start=replace(answer.warm_start, factors=None),
         _before=call.given.as_given,
         _origin=Origin(call.given.triangle),
     )

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._operators import BlackBox, Operator
 from .._spectrum.evidence import Evidence
+from .._spectrum.ldl import ShiftedSolver
 from .._support.types import Array
 
 
@@ -52,6 +53,8 @@ class WarmStart:
     dominant: tuple[int, float] | None = None
     """How many of `vectors`, at the end, are G's largest eigenvectors instead; and a level that its
     other eigenvalues are below."""
+    factors: tuple[ShiftedSolver, Array] | None = None
+    """With G's signature. They are for the next round, and a result does not keep them."""
 
     def reordered(self, order: Array) -> "WarmStart":
         vectors = None if self.vectors is None else self.vectors[order]
@@ -62,3 +65,10 @@ class WarmStart:
         """The probe's record, if it is of this very G."""
         same = self.probe is not None and np.array_equal(self.probe.signature, signature(G))
         return self.probe if same else None
+
+    def solver_of(self, G: Operator, tau: float) -> ShiftedSolver | None:
+        """The factors, if they are of this very G and tau."""
+        if self.factors is None:
+            return None
+        solver, known = self.factors
+        return solver if solver.tau == tau and np.array_equal(known, signature(G)) else None

@@ -64,6 +64,11 @@ class Factors:
         """The largest diagonal entry of T|D|Tᵀ, which sets the rounding error."""
         return float((self.lower.power(2) @ np.abs(self.pivots[self.order])).max())
 
+    def times(self, block: Array, *, transposed: bool = False) -> Array:
+        """Tb, or Tᵀb."""
+        triangle = self.lower.T if transposed else self.lower
+        return np.asarray((triangle @ block[self.order])[self._back])
+
     def solve(self, block: Array) -> Array:
         """S⁻¹b."""
         return self.divide(self.divide(block) / self.pivots[:, None], transposed=True)
@@ -125,7 +130,7 @@ def divided(parts: SparseParts, factors: Factors | Skyline) -> Split:
 class Diagonalised(NamedTuple):
     """T · split · Tᵀ."""
 
-    factors: Factors
+    factors: Factors | Skyline
     split: Split
 
 
@@ -184,6 +189,9 @@ class ShiftedSolver:
     def of(cls, parts: SparseParts, ordering: Ordering, tau: float) -> "ShiftedSolver | None":
         first = factorise(parts, ordering, tau)
         return None if first is None else cls(parts, ordering, tau, first)
+
+    def without_ladder(self) -> "ShiftedSolver":
+        return ShiftedSolver(self.parts, self.ordering, self.tau, self.first)
 
     def _rungs(self, shifts: Array) -> Array:
         rungs = np.log(np.maximum(shifts / self.tau, 1.0)) / np.log(_RUNG)

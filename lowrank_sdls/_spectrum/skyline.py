@@ -10,9 +10,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.linalg import LinAlgError
 from scipy.linalg.blas import dtrsm
 
+from .._support.caching import cached_property
 from .._support.deadline import checkpoint
 from .._support.fill import Ordering
 from .._support.linalg import chunks
@@ -72,6 +74,28 @@ class Skyline:
         sizes = np.abs(self.pivots[self.order])
         rows = (p.entries**2 @ sizes[p.first : p.rows.stop] for p in self.panels)
         return float(np.max([row.max() for row in rows]))
+
+    @cached_property
+    def triangle(self) -> Matrix:
+        """T."""
+        n, back = self.order.size, np.argsort(self.order)
+        blocks = (sp.coo_array(panel.entries) for panel in self.panels)
+        rows = [
+            sp.csr_array((b.data, (b.row, self.order[panel.first + b.col])), (b.shape[0], n))
+            for panel, b in zip(self.panels, blocks, strict=True)
+        ]
+        return sp.vstack(rows, format="csr")[back]
+
+    def times(self, block: Array, *, transposed: bool = False) -> Array:
+        """Tb, or Tᵀb."""
+        block, out = block[self.order], np.zeros(block.shape, np.result_type(block, float))
+        for panel in self.panels:
+            reach = slice(panel.first, panel.rows.stop)
+            if transposed:
+                out[reach] += panel.entries.T @ block[panel.rows]
+            else:
+                out[panel.rows] = panel.entries @ block[reach]
+        return np.asarray(out[np.argsort(self.order)])
 
     def solve(self, block: Array) -> Array:
         """S⁻¹b."""

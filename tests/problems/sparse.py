@@ -49,7 +49,11 @@ class SparseCase(Case):
         with treated_as_large(self.way):
             result = super().solve(**overrides)
         largest = 0 if result.X._operator.is_sparse else matrix.DECOMPOSABLE
-        with mock.patch.object(matrix, "DECOMPOSABLE", largest), suppress(np.linalg.LinAlgError):
+        with (
+            treated_as_large(self.way),
+            mock.patch.object(matrix, "DECOMPOSABLE", largest),
+            suppress(np.linalg.LinAlgError),
+        ):
             if result.X._decomposition is None:  # the judge of the methods expects exact ones
                 del result.X._decomposition
         return result

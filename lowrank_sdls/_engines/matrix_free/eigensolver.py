@@ -13,6 +13,7 @@ from functools import cache
 import numpy as np
 
 from ..._dual.problem import Problem
+from ..._dual.warm_start import WarmStart
 from ..._operators import Diag, Operator, add
 from ..._operators.parts import SparseParts
 from ..._spectrum.backends import Backend
@@ -54,13 +55,14 @@ def _run_length(problem: Problem) -> int:
 class Eigensolver:
     """It starts from the eigenvectors of a nearby problem if there are any, and else at random."""
 
-    def __init__(self, problem: Problem, backend: Backend | None, start: Array | None) -> None:
-        G, self._problem, self._backend = problem.G, problem, backend
+    def __init__(self, problem: Problem, backend: Backend | None, warm: WarmStart) -> None:
+        G, start, self._problem, self._backend = problem.G, warm.vectors, problem, backend
         self.tau = problem.psd_tolerance(abs(problem.trace) or problem.norm)
         typical = abs(problem.trace) / G.n
         self.single = fits_float32(problem.norm) and problem.norm < _FLOAT32_SPREAD * typical
         self.split = countable(G, self.tau) if factors_join_basis(problem) else None
-        self.solver = self._factorised(0)
+        known = warm.solver_of(G, self.tau) if problem.A.is_low_rank else None
+        self.solver = known or self._factorised(0)
         low_rank = self.split or ((parts := SparseParts.of(G)) and parts.rest)
         is_held = low_rank and (self.is_counted or low_rank.columns.count <= _MOST_FIXED)
         fixed = (*(low_rank.factors if low_rank and is_held else ()), *problem.A.frames)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._dual.dense_dual import DenseDual, DensePoint
 from ..._dual.problem import Dual, Point, Problem
-from ..._dual.warm_start import WarmStart
+from ..._dual.warm_start import WarmStart, signature
 from ..._operators import Dense
 from ..._spectrum.backends import Backend
 from ..._spectrum.evidence import Evidence
@@ -48,7 +48,7 @@ class SubspaceDual(Dual):
         early: EarlyCount | None = None,
     ) -> None:
         self.problem, self._room, self._spent = problem, room, spent
-        self.eigensolver, self._early = Eigensolver(problem, backend, warm.vectors), early
+        self.eigensolver, self._early = Eigensolver(problem, backend, warm), early
         if (solver := self.eigensolver.solver) is not None:  # its pivots have counted them
             low_rank = solver.parts.rest.columns.count + problem.A.rank
             self._admit(int(np.count_nonzero(solver.first.pivots < 0)) - low_rank)
@@ -212,6 +212,8 @@ class SubspaceDual(Dual):
     def warm_start(self, point: Point) -> WarmStart:
         assert isinstance(point, PartialPoint)
         warm = WarmStart(point.y, point.ritz.vectors, self.check.probe)
+        if (solver := self.eigensolver.solver) is not None:
+            warm = replace(warm, factors=(solver.without_ladder(), signature(self.problem.G)))
         if (top := self.eigensolver.run.dominant) is None:
             return warm
         vectors = np.hstack([point.ritz.vectors, top.vectors])

@@ -3,6 +3,7 @@
 A sparse factorisation leaves X = T Y Tᵀ with a unit triangle T, and Y diagonal plus low rank.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,8 @@ from numpy.linalg import LinAlgError
 
 from ..._operators import Factored, Operator, Sparse, add
 from ..._operators.parts import SparseParts
-from ..._spectrum.ldl import Factors, diagonalise
+from ..._spectrum.ldl import Diagonalised, Factors, diagonalise, divided
+from ..._spectrum.skyline import Skyline
 from ..._support.caching import cached_property
 from ..._support.fill import affordable_ordering
 from ..._support.linalg import unit_vectors
@@ -35,14 +37,14 @@ class SparseRoot(LabelledOperator):
     for each column of T that links variables.
     """
 
-    def __init__(self, triangle: Matrix, inner: Root, is_adjoint: bool = False) -> None:
-        super().__init__(Space(triangle.shape[0], inner.labels))
-        self._triangle, self._inner, self._is_adjoint = triangle, inner, is_adjoint
+    def __init__(self, factors: Factors | Skyline, inner: Root, is_adjoint: bool = False) -> None:
+        super().__init__(Space(inner.shape[0], inner.labels))
+        self._factors, self._inner, self._is_adjoint = factors, inner, is_adjoint
         self.scale = inner.scale
 
     @cached_property
     def _sides(self) -> tuple[Matrix, Matrix]:
-        T, n = self._triangle, self.shape[0]
+        T, n = self._factors.triangle, self.shape[0]
         links = sp.csc_array((T - sp.eye_array(n)) @ sp.diags_array(self.scale))
         used = np.flatnonzero(np.diff(links.indptr))
         left = sp.hstack([links[:, used], sp.csc_array(T @ self._inner.left)], format="csc")
@@ -59,11 +61,11 @@ class SparseRoot(LabelledOperator):
 
     def _matmat(self, block: Array) -> Array:
         if self._is_adjoint:
-            return np.asarray(self._inner.T @ (self._triangle.T @ block))
-        return np.asarray(self._triangle @ (self._inner @ block))
+            return np.asarray(self._inner.T @ self._factors.times(block, transposed=True))
+        return self._factors.times(self._inner @ block)
 
     def _adjoint(self) -> "SparseRoot":
-        return SparseRoot(self._triangle, self._inner, not self._is_adjoint)
+        return SparseRoot(self._factors, self._inner, not self._is_adjoint)
 
     _transpose = _adjoint
 
@@ -71,7 +73,7 @@ class SparseRoot(LabelledOperator):
 @dataclass(frozen=True, eq=False)
 class SparseDecomposition:
     operator: Operator
-    factors: Factors
+    factors: Factors | Skyline
     inner: Decomposition
     is_singular: bool
 
@@ -79,18 +81,14 @@ class SparseDecomposition:
     def of(cls, operator: Operator, valid: bool, memory: float) -> "SparseDecomposition | None":
         """None if the factors would not fit, or would not be accurate."""
         parts = SparseParts.of(add(*map(_as_sparse_if_local, operator.terms())))
-        if parts is None or (ordering := affordable_ordering(parts.sparse.matrix, memory)) is None:
+        if parts is None:
             return None
         sizes = np.maximum(np.abs(operator.diagonal()), np.abs(parts.matrix().diagonal()))
         sizes[sizes == 0] = sizes.max() or 1.0
-        fits = min(int(memory / (48 * operator.n)), operator.n - 1)
-        ample = 2 * parts.rest.columns.count + _SPARE_FACTORS  # were X definite
-        most, attempts = min(ample, fits), [(0.0, _WEAK), (0.0, _ROUNDING)]
-        for shift, least in attempts + [(_SHIFT, _SHIFT / 2)] * (ample <= fits):
-            if form := diagonalise(parts, ordering, shift * sizes, least * sizes, most):
-                inner = replace(Decomposition.of_split(form.split, valid), valid=valid)
-                found = cls(operator, form.factors, inner, shift > 0)
-                return found if found._is_faithful(sizes) else None
+        for (factors, split), is_singular in _factorisations(parts, sizes, memory):
+            inner = replace(Decomposition.of_split(split, valid), valid=valid)
+            if (found := cls(operator, factors, inner, is_singular))._is_faithful(sizes):
+                return found
         return None
 
     def _is_faithful(self, sizes: Array) -> bool:
@@ -119,7 +117,30 @@ class SparseDecomposition:
         return self.inner.logdet()
 
     def root(self, labels: Labels) -> SparseRoot:
-        return SparseRoot(self.factors.triangle, self.inner.root(labels))
+        return SparseRoot(self.factors, self.inner.root(labels))
+
+
+def _factorisations(
+    parts: SparseParts, sizes: Array, memory: float
+) -> Iterator[tuple[Diagonalised, bool]]:
+    """The quicker first, each with whether it had to shift X. The sparse part remembers the order
+    in which a solve has factorised it."""
+    n, count = sizes.size, parts.rest.columns.count
+    fits = min(int(memory / (48 * n)), n - 1)
+    band = parts.sparse.ordering(0)
+    if band and band.panels and 4 * band.nbytes <= memory and 2 * count <= fits:
+        factors = Skyline.of(parts.matrix(), band)
+        is_sound = factors is not None and np.all(np.abs(factors.pivots) >= _WEAK * sizes)
+        if factors is not None and is_sound and np.sum(factors.pivots < 0) <= count:
+            yield Diagonalised(factors, divided(parts, factors)), False
+    if (ordering := affordable_ordering(parts.sparse.matrix, memory)) is None:
+        return
+    ample = 2 * count + _SPARE_FACTORS  # were X definite
+    attempts = [(0.0, _WEAK), (0.0, _ROUNDING)] + [(_SHIFT, _SHIFT / 2)] * (ample <= fits)
+    for shift, least in attempts:
+        if form := diagonalise(parts, ordering, shift * sizes, least * sizes, min(ample, fits)):
+            yield form, shift > 0
+            return
 
 
 def _as_sparse_if_local(term: Operator) -> Operator:
