@@ -26,7 +26,7 @@ from .._transforms.standard.form import standardize
 from .run import read_call
 from .solve import with_defaults
 
-_LANCZOS_STEPS, _LANCZOS_BYTES = 200, 1e9
+_LANCZOS_STEPS, _LANCZOS_BYTES = 200, 1e9  # at most, so that a look stays cheaper than a solve
 _SAME = 1e-6  # eigenvalues this close are one that is repeated
 
 

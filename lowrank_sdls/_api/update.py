@@ -15,7 +15,8 @@ from .run import carry_out
 from .solve import with_defaults
 from .updating import updated, with_its_factors
 
-_USUAL, _USUAL_SHARE = Prior(), 0.01
+_USUAL = Prior()
+_USUAL_SHARE = 0.01  # by default, no volatility falls below a tenth of itself
 
 
 def update_model(

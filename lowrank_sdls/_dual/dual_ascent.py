@@ -15,7 +15,7 @@ from .infeasibility import look_for_ray
 from .monitor import Halt, Progress, Status
 from .problem import Dual, Point, Problem, SmoothedPoint
 
-_MOST_RESTARTS = 200
+_MOST_RESTARTS = 200  # each adds a missed direction, so only rounding could go on so long
 D = TypeVar("D", bound=Dual)
 
 

@@ -17,12 +17,10 @@ from .._support.types import TINY, Array
 from .constraints import Box
 
 _RELATIVE_DAMPING = 1e-13  # keeps rounding from sending y along a dependence of the A_i
-_MOST_CG_STEPS, _MOST_CORRECTIONS = 200, 6
-_MANY_BOUNDS, _FIRST_CG_STEPS, _SHORT_PASSES = (
-    1000,
-    8,
-    20,
-)  # tuned on correlation stresses of a sector
+_MOST_CG_STEPS, _MOST_CORRECTIONS = 200, 6  # they bound a step's cost; a shorter step still gains
+
+# Tuned on correlation stresses of a sector.
+_MANY_BOUNDS, _FIRST_CG_STEPS, _SHORT_PASSES = 1000, 8, 20
 
 
 Overlap: TypeAlias = Callable[[Array, Array], Callable[[Array], Array]]

@@ -99,6 +99,6 @@ def _follow(plan: Plan, task: Task, monitor: Monitor) -> Outcome:
     is_in_doubt = not task.options.has_own_engine and problem.sizes is not None
     if outcome.ray is None or not is_in_doubt or proves(problem, outcome.ray):
         return outcome
-    has_next = task.dense_can_take_over and plan.route not in ("dense", "polynomial")
+    has_next = task.dense_can_take_over and not plan.is_last
     fallback_reason = "rounding made the constraints look contradictory" if has_next else ""
     return replace(outcome, status=Status.STALLED, ray=None, fallback_reason=fallback_reason)

@@ -23,7 +23,7 @@ class DenseEngine(Engine):
     def plan(self, task: Task) -> Plan:
         reason = _reason(task)
         run = partial(_solve, task, reason)
-        plan = Plan(self.name, reason, task.dense_memory, run, task.dense_seconds)
+        plan = Plan(self.name, reason, task.dense_memory, run, task.dense_seconds, is_last=True)
         least = _EIGH * task.problem.G.n**3 * (_FEWEST if task.problem.A.m else 1)
         if least > task.seconds_allowed:
             return replace(plan, refusal=f"The dense route ({reason}) would pass time_limit.")

@@ -20,7 +20,7 @@ from .._support.limits import BYTES_PER_PAIR, DENSE_BYTES, MINUTES_OF_DENSE, MOS
 from .._support.threads import own_threads
 from .._support.types import EPS, fits_float32
 
-_FEW = 100
+_FEW = 100  # a known bound this low serves in place of a count
 _CLOSE = 1.25  # bounds within this factor of each other are worth no longer look
 
 

@@ -56,6 +56,7 @@ class Plan:
     seconds: float = 0.0  # on two cores and to a factor of three, where engines compete
     refusal: str | None = None  # why it cannot run, and what to do instead
     is_settled: bool = False  # whether the options call for it, or no other plan can be better
+    is_last: bool = False  # whether no other engine should take over if it fails
     against: Callable[[float], Callable[[Monitor], Outcome]] | None = None
     """If `seconds` rests on a guess: a run that gives way to a rival of this many seconds."""
 

@@ -16,7 +16,7 @@ from .reading.labels import row_labels
 from .reading.space import Space
 from .reading.symmetry import read_operator
 
-MOST_RANK = 500
+MOST_RANK = 500  # each factor is a constraint vector, and their cost grows as the square
 _NEGLIGIBLE = 1e-14  # of the Frobenius norm
 
 

@@ -25,7 +25,7 @@ from .reading.scalars import flag, in_range, one_of
 from .reading.space import Space
 from .reading.symmetry import read_symmetric
 
-DEFAULT_RTOL = 1e-6
+DEFAULT_RTOL = 1e-6  # finer than any estimate's own error, and far above rounding
 
 _WORTH_EQUILIBRATING = 5  # the spread of deviations from which the iteration slows
 

@@ -19,7 +19,7 @@ from .._support.types import Array
 Functions = Callable[[Array], Array]
 """Takes some values of d to a real array with a row for each, and a column for each function."""
 
-_STRIP = 1.25
+_STRIP = 1.25  # the distance from the real axis within which the functions are analytic
 _WIDTHS = 2.0 ** -np.arange(7)  # of a bin
 _BIN_COST = 3e6  # Python's overhead for a bin, in multiplications
 _GROUP_NODES, _GROUP_ENTRIES = 128, 2**22  # the nodes whose matrices are held at one time

@@ -19,7 +19,7 @@ from .chebyshev import off_span
 from .probe import miss_chance
 from .recurrences import Block, on_blocks
 
-_FIRST_LOOK, _LOOK_GROWTH = 10, 1.08
+_FIRST_LOOK, _LOOK_GROWTH = 10, 1.08  # steps; a run overshoots its goal by 8% at most
 
 
 @dataclass(frozen=True, eq=False)

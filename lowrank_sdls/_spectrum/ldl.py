@@ -23,7 +23,7 @@ from .._support.linalg import cross, dense, times
 from .._support.types import EPS, Array, Matrix
 from .skyline import Skyline
 
-_MOST_PASSES = 8
+_MOST_PASSES = 8  # each is a factorisation; after these a probe or CG is used instead
 _SINGLE = 3  # of CG's products in float32, in the time of one that `band_cost` counts
 _GROWTH = 16 * EPS  # the error of a factorisation, for each unit of T|D|Tᵀ
 _RUNG, _MOST_KEPT = 6.0, 8  # a shift within a factor of 2.5 cuts a residual fourfold in each sweep

@@ -11,7 +11,7 @@ from .._support.eigen import eigh
 from .._support.types import Array
 
 _ONE_AT_A_TIME = threading.RLock()  # PRIMME's Python binding keeps global state
-_PRODUCTS_PER_PAIR = 5000
+_PRODUCTS_PER_PAIR = 5000  # in one call, after which the basis takes what it has found
 
 
 def import_primme() -> Any:

@@ -28,7 +28,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_WORKERS = 8  # sparse products are bound by memory traffic beyond this
-_PIECE = 2**16
+_PIECE = 2**16  # entries, which are half a megabyte in float64
 
 
 def cores() -> int:

@@ -10,9 +10,9 @@ Matrix: TypeAlias = Any
 """A two-dimensional ndarray or SciPy sparse array."""
 
 EPS = float(np.finfo(np.float64).eps)
-TINY = 1e-300
+TINY = 1e-300  # a divisor that stands for zero, and whose reciprocal is finite
 
-LINE_BYTES = 64
+LINE_BYTES = 64  # of the processor's cache
 
 PANEL_WIDTH = 32
 """Columns in a panel of a pattern's multiplier: two cache lines in float32. Files depend on it."""

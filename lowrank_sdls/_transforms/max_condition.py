@@ -20,7 +20,7 @@ from .._support.threads import own_threads
 from .answer import Answer, Solve
 
 _WINDOW = 2e-3  # the floor may be this much above what its X needs
-_MOST_SOLVES, _MOST_FAILURES = 40, 4
+_MOST_SOLVES, _MOST_FAILURES = 40, 4  # a usual search takes two to ten solves, and none fails
 
 
 def with_floor(call: Call, level: float) -> Call:

@@ -25,10 +25,10 @@ from .audit.attempt import Attempt
 from .standard.findings import Contradiction
 from .standard.form import StandardForm, standardize
 
-_MOST_RECONCILIATIONS = 7
+_MOST_RECONCILIATIONS = 7  # each widens the bounds tenfold or more, up to rtol/2
 _QUICK_SPAN = 40  # vectors or variables, on which a solve takes hundredths of a second
 _CANCELLED = 0.1  # ‖A*y‖/‖y‖ below this marks a dependence, as each A_i has norm one
-_LAST_DIGITS = np.logspace(-14, -10, 5)
+_LAST_DIGITS = np.logspace(-14, -10, 5)  # the relative widths that are tried in turn
 _IGNORED = Contradiction, Halt, ProblemTooLargeError  # in a retry, if there is an answer already
 
 

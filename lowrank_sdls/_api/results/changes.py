@@ -9,7 +9,7 @@ from ..._inputs.reading.labels import import_pandas
 from ..._support.types import Array
 from .report import new_axes
 
-_PANEL_INCHES = 4.5
+_PANEL_INCHES = 4.5  # the least width of a panel, beside its labels
 PARTS = ("factor_before", "factor_after", "specific_before", "specific_after")
 
 

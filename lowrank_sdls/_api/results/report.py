@@ -14,7 +14,7 @@ from ..._inputs.statement import Group, describe
 from ..._support.types import EPS, Array
 
 COLUMNS = ("before", "after", "lower", "upper", "multiplier", "binds")
-_MOST_ROWS, _MOST_NOTES = 200, 6
+_MOST_ROWS, _MOST_NOTES = 200, 6  # that are printed; to_frame() has every row
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,7 +12,7 @@ from ..problem import Dual, Point
 from .newton import newton_steps
 from .quasi_newton import QuasiNewton
 
-_MOST_BFGS_STEPS = 50
+_MOST_BFGS_STEPS = 50  # then Newton takes over, even if the gradient is still large
 
 
 @dataclass(frozen=True)

@@ -21,11 +21,11 @@ from ..quadratic_model import model_step
 from .line_search import raise_bound
 
 _CENTRED = 1.0  # twice the gain left, in units of μ, below which Newton's method is quadratic
-_SHRINK = 0.1
+_SHRINK = 0.1  # of μ at each centre, which gains a digit of the gap
 
 _MOST_STEPS = 30  # at one μ
 _PULL = 100.0  # in units of μ/‖y‖²; from 10 to 1,000 all serve on Hankel matrices
-_FORCING = 1e-2
+_FORCING = 1e-2  # of the residual that CG leaves; a step need only reach the next centre's region
 
 
 @dataclass(frozen=True, eq=False)

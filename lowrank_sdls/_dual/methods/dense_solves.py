@@ -15,7 +15,7 @@ from ..monitor import Monitor
 from ..problem import Dual, Problem
 from .newton import Newton
 
-_WORTH_POLISHING = 200
+_WORTH_POLISHING = 200  # up to this size, one more step takes only milliseconds
 
 
 def solve_densely(

@@ -12,7 +12,7 @@ from ..problem import Evaluation
 T = TypeVar("T")
 E = TypeVar("E", bound=Evaluation)
 
-HALVING = 0.5, 0.5
+HALVING = 0.5, 0.5  # as `cuts`, for a search that only halves its step
 
 
 def backtrack(

@@ -28,8 +28,8 @@ from ..monitor import Monitor, Progress, Status
 from ..problem import MARGIN, Point, Problem, Solution
 from .newton import Newton
 
-_MAXITER = 500
-_MOST_NEWTON_STEPS = 30
+_MAXITER = 500  # of Newton's steps in all, where a usual run takes tens
+_MOST_NEWTON_STEPS = 30  # on one proximal problem, which need not be solved exactly
 _MET = 1e-10  # of ‖G‖₂: about what rounding leaves when the multipliers have no bound
 
 

@@ -30,8 +30,10 @@ from ..problem import Point
 from .line_search import HALVING, backtrack
 from .newton import newton_steps
 
-_FIRST_EPSILON, _SHRINK, _KAPPA = 0.05, 0.2, 1e-3
-_MOST_STEPS = 35
+_FIRST_EPSILON = 0.05  # of a typical bound
+_SHRINK = 0.2  # ε aims at this share of its first value, times the merit
+_KAPPA = 1e-3  # the ridge, as a share of ε; it keeps the Jacobian regular
+_MOST_STEPS = 35  # then semismooth Newton finishes
 
 
 @dataclass(frozen=True)

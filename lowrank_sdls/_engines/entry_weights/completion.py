@@ -23,7 +23,7 @@ from ..._support.types import EPS, Array
 # On X scaled to a unit diagonal. Newton's system has the condition number 1/δ², so δ ends here.
 _SHIFTS = 10.0 ** -np.arange(7)
 _DIRECT = 1500  # missing pairs, up to which that system is factorised
-_MOST_STEPS, _MOST_CG_STEPS = 60, 500
+_MOST_STEPS, _MOST_CG_STEPS = 60, 500  # at one δ; any iterate is a valid completion
 
 
 def by_regression(G: Array, free: Array) -> Array | None:

@@ -30,9 +30,9 @@ from .eigensolver import factors_join_basis
 from .subspace_dual import SubspaceDual
 from .subspace_method import Subspace
 
-_QUANTILES = (0.01, 0.3, 0.9)
+_QUANTILES = (0.01, 0.3, 0.9)  # of the specific variances, at which the poles stand
 _NEAR_ZERO = 1e-2  # of the smallest variances
-_MOST_SWEEPS = 30
+_MOST_SWEEPS = 30  # after these, the full problem starts without a prediction
 _LEAST_SAVING = 10  # the least ratio of n to the compressed size
 
 

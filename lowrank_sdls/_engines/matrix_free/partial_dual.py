@@ -13,7 +13,7 @@ from .schur import PartialPoint, made_negative
 from .subspace_dual import SubspaceDual
 
 _SHARE = 0.1  # of the gradient's length, which its error may be
-_MOST_SWEEPS = 100
+_MOST_SWEEPS = 100  # at one y; after these the method goes on with a rougher gradient
 
 
 class PartialDual(SubspaceDual):

@@ -32,7 +32,7 @@ from .too_many import EarlyCount, TooManyNegatives
 _GUARDS = 2  # when there is no telling how many more eigenvalues may turn negative
 _SPARE_GUARDS = 6  # they widen the gap for shallow pairs, and fit in the same strips
 _GUARD_SWEEPS, _REFINING_SWEEPS = 4, 20  # after these, a long probe is cheaper than waiting
-_FIRST_RECOUNT, _RECOUNT_STEPS = 128, (30, 500)
+_FIRST_RECOUNT, _RECOUNT_STEPS = 128, (30, 500)  # pairs; and the range of Lanczos steps
 
 
 class SubspaceDual(Dual):

@@ -27,7 +27,7 @@ _LOOKAHEAD = 0.15  # damps the fastest swings
 _GROW, _SHRINK, _MOST_GAIN = 0.04, 0.8, 30.0  # of a row's step
 _TAKES_HOLD = 1.3  # a new panel has grown to size by this many times the steps
 _NEARLY_PSD = 0.05  # above minus this, few eigenvalues are negative and one panel is a good start
-_WARM_AGE = 40
+_WARM_AGE = 40  # a warm start counts as this many steps old, and so keeps its momentum
 _FLOAT32_RANGE = 1e-12  # of Z's diagonal, so that the squares of small velocities do not underflow
 
 

@@ -12,7 +12,7 @@ from .pattern_program import PatternProgram
 _DAMPING = 1e-13  # relative; it bounds y where constraints depend on each other
 _CLIPPED = 1e-3  # the share of its weight that an entry on a bound keeps in Newton's system
 _SETTLED = 1e-13  # a relative violation that is rounding
-_MOST_STEPS = 60
+_MOST_STEPS = 60  # of Newton's method; they end a run that neither settles nor finds a proof
 
 
 class Projection:

@@ -35,8 +35,8 @@ class PolynomialEngine(Engine):
         least = min(max(_LEAST_BLOCKS * width, _LEAST_VECTORS), n)
         sizes = range(least, max(least, QUICK_EIGENVALUES) + 1)
         room = max((size for size in sizes if memory(size) <= problem.memory), default=least)
-        reason = task.fallback_reason or "it was asked for"
-        plan = Plan(self.name, reason, memory(min(room, 8 * least)), partial(_solve, task, room))
+        peak, run = memory(min(room, 8 * least)), partial(_solve, task, room)
+        plan = Plan(self.name, task.fallback_reason, peak, run, is_last=True)
         return task.within_memory(plan, "Use fewer constraint vectors, or raise max_memory.")
 
 

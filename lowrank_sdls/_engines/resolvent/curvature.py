@@ -30,7 +30,7 @@ from ..._support.threads import parallel_map
 from ..._support.types import TINY, Array
 from .expansion import Expansion, flattened, for_each_pole
 
-_ERROR = 1e-3
+_ERROR = 1e-3  # of the sums in a Hessian's product, which only steers the step
 _HEAVY, _COUPLED = 0.03, 0.3  # shares of a row in K, tuned for the fewest steps
 _NOTICED = 0.1  # the share of a curvature that may be error
 _DEPENDENT = 1e-6  # constraints whose correlations have a lower eigenvalue count as dependent

@@ -27,11 +27,12 @@ _HARMLESS_MISS = (
     0.3  # a miss of the views, as measured, up to which a step need not bring them nearer
 )
 _LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-8, 1e-5, 1e-2
+"""Of the step in the multipliers, which keeps it finite if the views are dependent."""
 _LEAST_DIAGONAL = 1e-12  # of a step's matrix, so that a view whose slopes vanish is damped too
-_LEAST_REACH = 0.01
+_LEAST_REACH = 0.01  # of a full step, with which the next search may start
 _MAXITER, _PATIENCE = 300, 25  # steps in all, and steps without progress
 _FEW_VIEWS = 200  # so many need no working set
-_WARM_STEPS = 60
+_WARM_STEPS = 60  # towards the model of the earlier multipliers; none solves a system
 
 
 class Targets:

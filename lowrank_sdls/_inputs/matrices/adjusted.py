@@ -25,8 +25,9 @@ from .roots import Decomposition
 from .sparse_roots import SparseDecomposition
 
 _DROPPED = 1e-13  # of a variance: what writing an implicit correction out in factors may leave out
-_MOST_REFINEMENTS, _LOGDET_ERROR = 8, 1e-2
-_FEW_COLUMNS, _CG_STEPS = 16, 600
+_MOST_REFINEMENTS = 8  # of a solve; they end sooner unless each halves the error
+_LOGDET_ERROR = 1e-2  # which is 1% of the determinant
+_FEW_COLUMNS, _CG_STEPS = 16, 600  # beyond either, writing an implicit X out is the cheaper way
 _CANCELLED = 1e-3  # so that one variable's terms cost the others three digits at most
 
 

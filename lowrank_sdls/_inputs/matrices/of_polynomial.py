@@ -25,7 +25,7 @@ from .roots import SINGULAR
 
 _ROUGH = 0.03  # the error of the inverse that preconditions CG, which gains two digits a step
 _FINE = 1e-6  # and of one that is used as it is
-_MOST_DEGREE, _MOST_STEPS = 10**6, 1000
+_MOST_DEGREE, _MOST_STEPS = 10**6, 1000  # an X that needs more is as good as singular
 
 
 class SquaredRoot(LinearOperator):  # type: ignore[misc]

@@ -17,7 +17,7 @@ from ..._support.threads import own_threads
 from ..._support.types import EPS, Array
 from .matrix import StructuredMatrix
 
-_MOST_STEPS = 100_000
+_MOST_STEPS = 100_000  # ten times what a long band takes, whose lowest eigenvalues cluster
 
 
 class NotDefinite(Exception):

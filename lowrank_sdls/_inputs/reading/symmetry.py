@@ -13,8 +13,8 @@ from ..._support.types import Array, Matrix
 from .labels import is_pandas
 from .space import Space, numbers
 
-TEST_VECTORS = 5
-_ROUNDING = 1e-12
+TEST_VECTORS = 5  # four show an operator's asymmetry, and their sum shows its noise
+_ROUNDING = 1e-12  # a smaller relative error in a product is that of double precision
 _REMEDY = " Pass asymmetry='average' to use its symmetric part, or 'keep' to retain the rest."
 
 

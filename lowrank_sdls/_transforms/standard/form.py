@@ -32,7 +32,7 @@ from .floor import Floor
 from .presolve import presolve, without_parallel
 from .softness import with_scaled_softness
 
-_TALL = 20_000
+_TALL = 20_000  # variables, from which a model's norm dwarfs its variances
 
 
 @dataclass(frozen=True, eq=False)

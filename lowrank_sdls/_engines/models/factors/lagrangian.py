@@ -18,7 +18,7 @@ from ...._support.linalg import cross
 from ...._support.types import EPS, Array
 from .target import Target
 
-_MOST_INNER_STEPS = 30
+_MOST_INNER_STEPS = 30  # a guard against cycling, as one step on the right piece is exact
 _EXACT = 1e8  # the penalty on a row without bounds, where x can follow p at no risk
 _NEGLIGIBLE = 1e-20  # of a variance
 

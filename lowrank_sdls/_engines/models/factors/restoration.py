@@ -16,7 +16,7 @@ from .descent import Scaling
 from .lagrangian import FitPoint
 from .target import Target
 
-_MOST_STEPS, _FORCING = 6, 1e-3
+_MOST_STEPS, _FORCING = 6, 1e-3  # each gains up to three digits, so six reach rounding
 _EQUALITY_WEIGHT = 1e4  # of a bound on a row, relative to its weight in the descent
 
 

@@ -40,8 +40,7 @@ def _filled_in(target: WeightedTarget, count: int) -> Operator:
     """G, with a guess at the entries that have no weight.
 
     A fit to overlapping blocks has poor local minima, in which a factor changes its sign from one
-    block to the next. Spare columns let it pass them, and a ridge keeps those columns small. This
-    is the regularised fit of Srebro, Rennie and Jaakkola (2005).
+    block to the next. Spare columns let it pass them, and a ridge keeps those columns small.
     """
     from scipy.optimize import minimize  # kept off the package's import time
 
