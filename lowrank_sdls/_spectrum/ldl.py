@@ -92,7 +92,9 @@ def _lower_and_pivots(matrix: Matrix) -> tuple[Matrix, Array] | None:
         raise MemoryError(str(error)) from None
     in_place = np.arange(matrix.shape[0])
     is_plain = np.array_equal(lu.perm_r, in_place) and np.array_equal(lu.perm_c, in_place)
-    return (sp.csc_array(lu.L), lu.U.diagonal()) if is_plain else None
+    lower = sp.csc_array(lu.L)
+    lower.sum_duplicates()  # this sorts it, as SciPy would otherwise do again for each solve
+    return (lower, lu.U.diagonal()) if is_plain else None
 
 
 def definite_factors(matrix: Matrix, ordering: Ordering) -> Factors | Skyline | None:

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.linalg import spsolve
 from threadpoolctl import threadpool_limits
 
 import lowrank_sdls as sdls
@@ -420,6 +421,32 @@ def test_a_sum_rule_holds_on_a_large_pattern():
     G = sp.diags_array((links + links.T).sum(axis=1) + rng.normal(0, 0.02, n)) - links - links.T
     result = sdls.solve(G, sdls.Variance(np.ones(n), equal=0), keep_pattern=True, maxiter=30)
     assert np.abs(result.X @ np.ones(n)).max() < 1e-5
+    assert np.linalg.eigvalsh(result.X.toarray())[0] > -1e-9
+
+
+def springs(n, noise):
+    """A chain with springs between first and second neighbours, whose constants have errors."""
+    links = sp.diags_array([1.0, 0.25], offsets=[1, 2], shape=(n, n))
+    G = sp.csr_array(sp.diags_array((links + links.T).sum(axis=1)) - links - links.T)
+    G.data += np.random.default_rng(0).normal(0, noise, G.nnz)
+    return (G + G.T) / 2
+
+
+def test_a_sum_rule_on_a_long_chain_is_the_least_squares_fit():
+    """With slight errors the cone is slack, and each link takes a share of its rows' sums."""
+    n, G = 20_000, springs(20_000, 0.01)
+    result = sdls.solve(G, sdls.Variance(np.ones(n), equal=0), keep_pattern=True, max_memory=5e8)
+    pattern, sums = sp.csc_array(abs(G).sign()), G.sum(axis=1)
+    system = (sp.diags_array(pattern.sum(axis=1)) + pattern) / 2
+    assert result.success and np.abs(result.X @ np.ones(n)).max() < 1e-9
+    assert result.distance**2 == pytest.approx(sums @ spsolve(sp.csc_array(system), sums))
+
+
+def test_a_sum_rule_on_a_chain_with_springs_that_push():
+    n, G = 2100, springs(2100, 1.0)
+    result = sdls.solve(G, sdls.Variance(np.ones(n), equal=0), keep_pattern=True)
+    assert result.success and result.certificate.gap < 0.01
+    assert np.abs(result.X @ np.ones(n)).max() < 1e-9
     assert np.linalg.eigvalsh(result.X.toarray())[0] > -1e-9
 
 

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator
 import lowrank_sdls as sdls
 from lowrank_sdls._engines import task as base
 from lowrank_sdls._engines.pattern import engine as pattern_route
-from lowrank_sdls._engines.pattern import preconditioned
+from lowrank_sdls._engines.pattern import null_space, preconditioned
 from lowrank_sdls._operators import sparse_rows
 from lowrank_sdls._transforms.standard import form as standard_form
 
@@ -182,11 +182,13 @@ class Case:
 
     def solve(self, **overrides):
         small = 0 if self.as_large else pattern_route.SMALL_PATTERN
+        is_thinned = self.as_large and len(self.twin.G) % 2  # as a long null vector would be
         worth = 0 if self.preconditioned else preconditioned._WORTH
         with (
             warnings.catch_warnings(),
             mock.patch.object(pattern_route, "SMALL_PATTERN", small),
             mock.patch.object(preconditioned, "_WORTH", worth),
+            mock.patch.object(null_space, "_MOST", 2 if is_thinned else null_space._MOST),
             structured_route_first() if self.by_structure else nullcontext(),
             self.summing(),
         ):

@@ -93,10 +93,13 @@ class Ascent:
         z = sample(self._triangle, R, R)
         u = np.empty(z.size)
         in_pieces(lambda s: np.add(self._centre[s], self._to_entries[s] * z[s], out=u[s]), u.size)
-        x = self._projection.follow(u)
+        x = self._projected(u)
         self.age += 1
         if self._move(self._scaled(x, z.dtype), z):
             self._average(x, z)
+
+    def _projected(self, u: Array) -> Array:
+        return self._projection.follow(u)
 
     def _average(self, x: Array, z: Array) -> None:
         self._averaged += 1

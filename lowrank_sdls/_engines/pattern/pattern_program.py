@@ -3,16 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..._dual.constraints import Box, ConstraintMap, Terms
+from ..._dual.constraints import Box, ConstraintMap
 from ..._dual.face import Face
 from ..._dual.problem import Problem, Solution
 from ..._operators import Sparse
 from ..._support.caching import cached_property
-from ..._support.linalg import column_norms
 from ..._support.types import EPS, TINY, Array, Matrix
 from .couplings import Couplings
+from .null_space import annihilation, deflation, on_few_rows
 from .triangle import Triangle
 
 _LEAST_WEIGHT = 0.03  # of the median: a smaller one is made up by a proximal term
@@ -31,13 +30,13 @@ class PatternProgram:
     """minimise ½ Σ h²(x − g)² over X + deflation ⪰ 0, lower ≤ x ≤ upper and Bx in `box`.
 
     A hard constraint on one entry becomes its bound, and the others are the rows of B.
-    An X with null vectors N has no room to aim inside the cone. So XN = 0 joins the constraints,
-    and the cone is asked only of X + NNᵀ, which is equivalent and does have room.
+    null_space.py explains the deflation.
     """
 
     def __init__(self, problem: Problem, pattern: Pattern) -> None:
         self.problem, n, N = problem, problem.G.n, pattern.null_vectors
-        self.triangle = triangle = Triangle.of(pattern.allowed + abs(N) @ abs(N).T)
+        M = on_few_rows(N)
+        self.triangle = triangle = Triangle.of(pattern.allowed + abs(M) @ abs(M).T)
         rows, cols = triangle.rows, triangle.cols
         self.target = problem.G.entries(rows, cols)
         self.squares, self.weights = entry_weights(triangle, pattern.weights)
@@ -46,7 +45,8 @@ class PatternProgram:
         self.lower = -self.upper
 
         variances = np.ones(n) * problem.norm if problem.sizes is None else problem.sizes
-        implied, self.deflation, sizes = _null_space(N, triangle, np.sqrt(variances))
+        implied, sizes = annihilation(N, triangle, np.sqrt(variances))
+        self.deflation = deflation(M, triangle, np.sqrt(variances))
         self.A = ConstraintMap.stack(n, [problem.A, implied])
         self.whole_box = Box.stack(problem.box, Box.equal(np.zeros(sizes.size), sizes))
         every = Couplings.of(self.A, triangle)
@@ -186,18 +186,3 @@ def _lone(every: Couplings, is_hard: Array) -> tuple[Array, Array, Array]:
     lone = np.flatnonzero(is_hard & (np.diff(stored.indptr) == 1))
     at, first = np.unique(stored.indices[stored.indptr[lone]], return_index=True)
     return lone[first], at, stored.data[stored.indptr[lone[first]]]
-
-
-def _null_space(N: Matrix, triangle: Triangle, deviations: Array) -> tuple[Terms, Array, Array]:
-    """The equalities XN = 0, NNᵀ at the variables' scale, and the sizes of the equalities."""
-    n, scale = triangle.n, sp.diags_array(deviations)
-    N = sp.coo_array(N * (1 / column_norms(sp.csc_array(scale @ N))))
-    around = sp.csr_array(triangle.matrix(np.ones(triangle.size)))[N.row].tocoo()
-    rows, cols, data = around.col, N.row[around.row], N.data[around.row]
-    keys, which = np.unique(N.col[around.row].astype(np.int64) * n + rows, return_inverse=True)
-    norms = np.sqrt(np.bincount(which, data**2))
-    places = which, np.arange(data.size)
-    terms = sp.csr_array((data / norms[which], places), (keys.size, data.size))
-    wide = sp.csr_array(scale @ scale @ N)
-    deflation = Sparse(sp.csr_array(wide @ wide.T)).entries(triangle.rows, triangle.cols)
-    return Terms(n, None, rows, cols, terms), deflation, deviations[keys % n] / norms

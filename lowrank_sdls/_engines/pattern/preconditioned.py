@@ -117,6 +117,11 @@ class PreconditionedAscent(Ascent):
         rounded = np.array(widths)[np.searchsorted(widths, counts)]
         return np.asarray(rounded > np.arange(widths[-1])[:, None])
 
+    def _projected(self, u: Array) -> Array:
+        """A solve with X + shift would magnify the error that one run of CG leaves."""
+        projection = self._projection
+        return projection.settle(u) if projection.is_iterative else projection.follow(u)
+
     def _move(self, X: Matrix, z: Array) -> bool:
         self.has_failed |= self.age > _MOST_STEPS
         if self.has_failed:
@@ -126,7 +131,8 @@ class PreconditionedAscent(Ascent):
             before, after = (float(np.vdot(g, last.step)) for g in (last.gradient, gradient))
             if self._is_same_dual and not after <= -before:  # it overshot, so step back
                 secant = -before / max(after - before, TINY)
-                share = float(np.clip(np.nan_to_num(secant), 0.1, 0.5))
+                is_downhill = before < 0  # a new margin may have turned the slope
+                share = float(np.clip(np.nan_to_num(secant), 0.1, 0.5)) * is_downhill
                 position -= (1 - share) * last.step
                 self._last = last._replace(step=share * last.step)
                 return False

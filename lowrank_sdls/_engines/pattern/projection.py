@@ -39,6 +39,11 @@ class Projection:
         diagonal = self._gram.diagonal
         self._damping = np.where(diagonal > 0, _DAMPING * diagonal, self._inverse.mean())
 
+    @property
+    def is_iterative(self) -> bool:
+        """Whether the constraints are so many that a step takes CG, and is not exact."""
+        return bool(self.y.size) and self._gram.matrix is None
+
     def note_bounds(self, x: Array) -> None:
         """Expect the entries of x that are on a bound to stay there."""
         program = self._program

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from ..._dual.constraints import ConstraintMap
 from ..._dual.face import Face
+from ..._engines.pattern.null_space import on_few_rows
 from ..._inputs.options import Options
 from ..._operators import Operator, add
 from ..._operators.norms import entrywise, frobenius
@@ -77,7 +78,7 @@ def _coordinates_and_others(n: int, blocks: list[Matrix]) -> tuple[list[Matrix],
     is_coordinate = np.diff(vectors.indptr) == 1
     coordinates = vectors[:, is_coordinate]
     others = sp.csc_array(sp.diags_array(1.0 * (abs(coordinates).sum(axis=1) == 0)) @ vectors)
-    counts = np.diff(others.indptr)
+    counts = np.diff(on_few_rows(others).indptr)
     order = np.argsort(counts)
     affordable = order[(counts[order] > 0) & (np.cumsum(counts[order] ** 2.0) <= _MOST_FILL)]
     return [coordinates] if is_coordinate.any() else [], others[:, affordable]
