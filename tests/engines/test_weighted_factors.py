@@ -71,6 +71,13 @@ def test_an_entry_without_weight_has_no_say(keyword):
     assert first.distance == pytest.approx(second.distance, rel=1e-5)
 
 
+@each_form
+def test_variances_are_met_if_nothing_else_has_a_weight(keyword):
+    G = three_factors(0, 8)[1]
+    X = sdls.nearest_psd(G, entry_weights=np.eye(8), **{keyword: 2}).X
+    assert_allclose(X.diagonal(), G.diagonal(), rtol=1e-6)
+
+
 def test_sparse_weights_take_the_memory_of_their_nonzeros():
     n, rng = 5000, np.random.default_rng(0)
     L, links = rng.normal(size=(n, 2)), sp.random_array((n, n), density=15 / n, rng=rng)

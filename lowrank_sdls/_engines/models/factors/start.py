@@ -29,7 +29,10 @@ def principal_start(target: Target, y: Array, count: int) -> Array:
         specific = split.diagonal if split is not None and is_model else w
         W = add(W, Diag(on_rows - specific))
     Y = _scaled(*leading_eigenpairs(W, count, problem.rng), count)
-    room = program.rows.clip(np.where(target.pinned, np.sum(Y**2, axis=1), np.inf))
+    lengths = np.sum(Y**2, axis=1)
+    if isinstance(target, WeightedTarget):  # a row that is linked to none would stay at zero
+        lengths = np.where(np.diff(target.S.indptr) == 1, target.diagonal, lengths)
+    room = program.rows.clip(np.where(target.pinned, lengths, np.inf))
     Y += _NUDGE * np.sqrt(program.sizes / count)[:, None] * problem.rng.standard_normal(Y.shape)
     lengths = np.sum(Y**2, axis=1)
     wanted = np.where(target.pinned, room, np.minimum(lengths, room))
