@@ -5,6 +5,8 @@ only of X + MMᵀ, where M is N on some of its rows. That is equivalent: any v i
 Mᵀu = 0, and then vᵀXv = uᵀ(X + MMᵀ)u. With few rows in M, the pattern stays sparse.
 """
 
+from itertools import pairwise
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -19,12 +21,16 @@ _ALL, _PER_ROOT, _MOST = 100, 4, 1000
 the k variables, and gives the null vector an eigenvalue of about 4/√k."""
 
 
-def on_few_rows(N: Matrix) -> Matrix:
-    """M, as a CSC array. The rows that it keeps are spread evenly over each column."""
-    is_kept = np.zeros(N.shape[0], bool)
-    for rows in np.split(N.indices, N.indptr[1:-1]):
-        count = min(rows.size, int(np.clip(_PER_ROOT * rows.size**0.5, _ALL, _MOST)))
-        is_kept[np.sort(rows)[np.arange(count) * rows.size // max(count, 1)]] = True
+def on_few_rows(N: Matrix, deviations: Array) -> Matrix:
+    """M, as a CSC array. In a long column, the rows are drawn in proportion to their squares at the
+    variables' scale, so that none that carries much of it is missed."""
+    is_kept, N = np.zeros(N.shape[0], bool), N.sorted_indices()
+    for start, stop in pairwise(N.indptr):
+        rows = N.indices[start:stop]
+        if rows.size > (count := int(np.clip(_PER_ROOT * rows.size**0.5, _ALL, _MOST))):
+            squares = np.cumsum((N.data[start:stop] * deviations[rows]) ** 2)
+            rows = rows[np.searchsorted(squares, (np.arange(count) + 0.5) / count * squares[-1])]
+        is_kept[rows] = True
     return sp.csc_array(sp.diags_array(1.0 * is_kept) @ N)
 
 

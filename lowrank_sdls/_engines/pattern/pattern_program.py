@@ -35,7 +35,8 @@ class PatternProgram:
 
     def __init__(self, problem: Problem, pattern: Pattern) -> None:
         self.problem, n, N = problem, problem.G.n, pattern.null_vectors
-        M = on_few_rows(N)
+        variances = np.ones(n) * problem.norm if problem.sizes is None else problem.sizes
+        M = on_few_rows(N, np.sqrt(variances))
         self.triangle = triangle = Triangle.of(pattern.allowed + abs(M) @ abs(M).T)
         rows, cols = triangle.rows, triangle.cols
         self.target = problem.G.entries(rows, cols)
@@ -44,7 +45,6 @@ class PatternProgram:
         self.upper = np.where(inside, np.inf, 0.0)
         self.lower = -self.upper
 
-        variances = np.ones(n) * problem.norm if problem.sizes is None else problem.sizes
         implied, sizes = annihilation(N, triangle, np.sqrt(variances))
         self.deflation = deflation(M, triangle, np.sqrt(variances))
         self.A = ConstraintMap.stack(n, [problem.A, implied])

@@ -62,7 +62,7 @@ def restricted_to_face(
         problem = problem.on_face(null_vectors, options.memory)
         # With entry weights, the objective is measured from G itself and not from its projection.
         return problem if H is None else problem._replace(offset=0.0)
-    coordinates, others = _coordinates_and_others(problem.G.n, null_vectors)
+    coordinates, others = _coordinates_and_others(problem.sizes, null_vectors)
     if coordinates:
         problem = problem.on_face(coordinates, options.memory)
     if coordinates and H is not None:
@@ -71,14 +71,14 @@ def restricted_to_face(
     return problem._replace(unremoved=others)
 
 
-def _coordinates_and_others(n: int, blocks: list[Matrix]) -> tuple[list[Matrix], Matrix]:
+def _coordinates_and_others(sizes: Array, blocks: list[Matrix]) -> tuple[list[Matrix], Matrix]:
     """The null vectors that are coordinates, whose removal keeps a pattern; and the others."""
-    vectors = sp.hstack([sp.csc_array((n, 0)), *map(sp.csc_array, blocks)], format="csc")
+    vectors = sp.hstack([sp.csc_array((sizes.size, 0)), *map(sp.csc_array, blocks)], format="csc")
     vectors.eliminate_zeros()
     is_coordinate = np.diff(vectors.indptr) == 1
     coordinates = vectors[:, is_coordinate]
     others = sp.csc_array(sp.diags_array(1.0 * (abs(coordinates).sum(axis=1) == 0)) @ vectors)
-    counts = np.diff(on_few_rows(others).indptr)
+    counts = np.diff(on_few_rows(others, np.sqrt(sizes)).indptr)
     order = np.argsort(counts)
     affordable = order[(counts[order] > 0) & (np.cumsum(counts[order] ** 2.0) <= _MOST_FILL)]
     return [coordinates] if is_coordinate.any() else [], others[:, affordable]

@@ -63,9 +63,7 @@ def _on_factors(A: ConstraintMap, task: Task) -> Array:
         left = matrix.diagonal() - column_dots((Q @ inside + 2 * across).T, Q.T)
         found[i] = np.sum(inside**2) + 2 * np.sum(across**2)
         on_diagonal[i] = left @ (left / h) * has_specific
-    if (
-        H is not None
-    ):  # a move of the factors spreads over many entries, and meets their mean weight
+    if H is not None:  # a move of the factors spreads over many entries, at their mean weight
         counted = H.power(2).sum() - H.diagonal() @ H.diagonal() * has_specific
         found /= counted / A.n**2 or 1.0
     found += on_diagonal
